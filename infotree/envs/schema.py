@@ -1,0 +1,111 @@
+"""`@tool`, and what it makes of a method: a JSON schema and a check of the arguments."""
+
+import functools
+import inspect
+import json
+import math
+import re
+import typing
+from collections.abc import Callable
+from typing import Any, TypeVar, overload
+
+F = TypeVar("F", bound=Callable[..., Any])
+
+_SECTION = re.compile(r"^(Args|Arguments|Returns|Raises|Yields):[ \t]*$", re.MULTILINE)
+_ARGUMENT = re.compile(r"(\w+)(?: *\(.*?\))?:(.*)")
+
+
+@overload
+def tool(method: F, /) -> F: ...
+@overload
+def tool(*, cost: float = 1.0) -> Callable[[F], F]: ...
+def tool(method: Any = None, /, *, cost: float = 1.0) -> Any:
+    """Offer a method of a `ToolEnv` to the model, described by its type hints and its Google-style docstring.
+
+    Args:
+        cost: What one call adds to `info["cost"]`, which the search weighs when it picks a node.
+    """
+    if not isinstance(cost, int | float) or not 0 <= cost < math.inf:
+        raise ValueError(f"A tool's cost must be a number of 0 or more, not {cost!r}.")
+
+    def mark(method: F) -> F:
+        if not inspect.isfunction(method) or inspect.iscoroutinefunction(method) or inspect.isgeneratorfunction(method):
+            raise TypeError(f"Put @tool or @tool(cost=...) on a plain method that returns its output, not {method!r}.")
+        method.__dict__["_tool_cost"] = float(cost)
+        return method
+
+    return mark if method is None else mark(method)
+
+
+class Tool:
+    """What an environment knows of one tool."""
+
+    def __init__(self, name: str, method: Callable[..., Any]) -> None:
+        import pydantic  # here, so that `import infotree` stays quick
+
+        self.cost: float = method.__dict__["_tool_cost"]
+        summary, notes = _read_docstring(inspect.getdoc(method) or "")
+        if not summary:
+            raise TypeError(f"The tool {name!r} needs a docstring: it is all that the model knows of it.")
+        hints = typing.get_type_hints(method, include_extras=True)
+        fields: dict[str, Any] = {}
+        for parameter in list(inspect.signature(method).parameters.values())[1:]:
+            key = parameter.name
+            if key not in hints or parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
+                raise TypeError(f"The parameter {key!r} of the tool {name!r} must be a named one with a type hint.")
+            default = ... if parameter.default is parameter.empty else parameter.default
+            # The alias lets a parameter have a name that pydantic keeps for itself, such as `json` or `schema`.
+            fields[f"arg_{key}"] = (hints[key], pydantic.Field(default, alias=key, description=notes.get(key)))
+        self._names = [field.removeprefix("arg_") for field in fields]
+        try:
+            self._model = pydantic.create_model(name, **fields)
+            parameters = self._model.model_json_schema()
+        except pydantic.PydanticUserError as error:
+            raise TypeError(f"The tool {name!r} has a parameter whose type cannot be written as JSON.") from error
+        for part in (parameters, *parameters["properties"].values()):
+            part.pop("title", None)  # it repeats the name, at a price in prompt tokens
+        parameters = {"type": "object", **parameters}
+        self.schema = {"type": "function", "function": {"name": name, "description": summary, "parameters": parameters}}
+
+    def check(self, arguments: dict[str, Any]) -> dict[str, Any]:
+        """Return the arguments as the hinted types, or raise a `ValueError` that tells the model what is wrong."""
+        import pydantic
+
+        for key in arguments:
+            if key not in self._names:
+                raise ValueError(f"there is no argument {key[:80]!r}; it takes {', '.join(self._names) or 'none'}")
+        try:
+            checked = self._model.model_validate_json(json.dumps(arguments, allow_nan=False), strict=True)
+        except RecursionError:
+            raise ValueError("they are nested too deeply") from None
+        except pydantic.ValidationError as error:
+            faults = [(".".join(map(str, fault["loc"]))[:80], fault["msg"]) for fault in error.errors()[:5]]
+            raise ValueError("; ".join(f"{where}: {what}" if where else what for where, what in faults)) from None
+        return {key: getattr(checked, f"arg_{key}") for key in arguments}
+
+
+@functools.cache
+def tools_of(cls: type) -> dict[str, Tool]:
+    """The tools of a class by name. A method that overrides a tool stays one; setting the name to None removes it."""
+    methods = {
+        name: member
+        for base in reversed(cls.__mro__)
+        for name, member in vars(base).items()
+        if inspect.isfunction(member) and hasattr(member, "_tool_cost")
+    }
+    return {name: Tool(name, method) for name, method in methods.items() if getattr(cls, name) is not None}
+
+
+def _read_docstring(text: str) -> tuple[str, dict[str, str]]:
+    """Split a Google-style docstring into its description and the note on each argument."""
+    summary, *sections = _SECTION.split(text)
+    notes: dict[str, str] = {}
+    for title, body in zip(sections[::2], sections[1::2], strict=True):
+        lines = [line for line in body.splitlines() if line.strip()]
+        if title.startswith("Arg") and lines:
+            indent = len(lines[0]) - len(lines[0].lstrip())
+            # A line that is indented further continues the note above it.
+            for entry in re.split(rf"\n(?=[ \t]{{0,{indent}}}\S)", "\n".join(lines)):
+                if match := _ARGUMENT.match(" ".join(entry.split())):
+                    notes[match[1]] = match[2].strip()
+    return summary.strip(), notes

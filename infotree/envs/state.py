@@ -1,0 +1,188 @@
+"""Freezing the state of an environment and its wrappers, and thawing it into other objects.
+
+This pickles rather than calls `copy.deepcopy`, which passes closures and methods such as `items.append` through
+untouched, so that a copy would go on changing its source. The bytes never leave the process, so whatever is
+immutable or shared is kept beside them by reference.
+"""
+
+import dis
+import functools
+import io
+import pickle
+import types
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import gymnasium
+import numpy as np
+
+from infotree.envs.base import Task
+from infotree.errors import InfrastructureError
+from infotree.executors.base import Executor, Sandbox, Snapshot
+
+_GYMNASIUM_SHARED = ("spec", "_cached_spec", "_saved_kwargs")
+_SHARED_TYPES = (type, types.ModuleType, types.CodeType, np.dtype, gymnasium.Space, Task, Executor, Snapshot)
+_SMALL_TYPES = frozenset({type(None), bool, int, float})
+# The passive checker has seen the source. Each fork would pay for its checks, and repeat its warnings.
+_CHECKED = {"checked_reset": True, "checked_step": True, "checked_data_reuse": True, "_previous_data": None}
+
+
+class FrozenState:
+    """The attributes of each layer of an environment, outermost first, with a snapshot for each sandbox in them."""
+
+    def __init__(self, layers: Sequence[gymnasium.Env]) -> None:
+        self.classes = [type(layer) for layer in layers]
+        try:
+            freezer = _Freezer(layers, [_attributes(layer) for layer in layers])
+        except (InfrastructureError, MemoryError):
+            raise
+        except Exception as error:
+            raise _explain(layers, error) from error
+        self._data, self._kept = freezer.file.getvalue(), freezer.kept
+        with ExitStack() as undo:
+            self._snapshots = {i: undo.enter_context(self._kept[i].snapshot()) for i in freezer.sandboxes}
+            undo.pop_all()
+        for i in (*range(len(layers)), *freezer.sandboxes):
+            self._kept[i] = None  # a snapshot must not keep its source alive
+
+    def thaw(self, layers: Sequence[gymnasium.Env]) -> list[dict[str, Any]]:
+        """Return fresh attributes for these layers. References to the source's layers now lead to them."""
+        kept = [*layers, *self._kept[len(layers) :]]
+        with ExitStack() as undo:
+            for i, snapshot in self._snapshots.items():
+                kept[i] = undo.enter_context(snapshot.fork())
+            try:
+                states = _Thawer(self._data, kept).load()
+            except (InfrastructureError, MemoryError):
+                raise
+            except Exception as error:
+                raise TypeError(f"An attribute of {self.classes[-1].__name__} cannot be rebuilt: {error}") from error
+            undo.pop_all()
+        return states
+
+    def close(self) -> None:
+        with ExitStack() as stack:
+            for snapshot in self._snapshots.values():
+                stack.push(snapshot)
+
+
+@dataclass(frozen=True)
+class _Kept:
+    """Carries a value into the copy as it is."""
+
+    value: Any
+
+
+class _Freezer(pickle.Pickler):
+    def __init__(self, layers: Sequence[gymnasium.Env], value: Any) -> None:
+        self.file = io.BytesIO()
+        super().__init__(self.file, protocol=5)
+        self._innermost = layers[-1]
+        self.kept: list[Any] = [*layers, *(shared for layer in layers for shared in _shared_values(layer))]
+        self._index = {id(obj): i for i, obj in reversed(list(enumerate(self.kept)))}
+        self.sandboxes: list[int] = []
+        self.dump(value)
+
+    def persistent_id(self, obj: Any) -> int | None:
+        """The place in `kept` of an object that is not to be copied. This runs for every object, so it is terse."""
+        kind = type(obj)
+        if kind in _SMALL_TYPES or ((kind is str or kind is bytes) and len(obj) < 200):
+            return None
+        index = self._index.get(id(obj))
+        if index is None and (_is_kept(kind) or (kind is types.FunctionType and self._is_stateless(obj))):
+            index = self._index[id(obj)] = len(self.kept)
+            self.kept.append(obj)
+            if isinstance(obj, Sandbox):
+                self.sandboxes.append(index)
+        return index
+
+    def reducer_override(self, obj: Any) -> Any:
+        kind = type(obj)
+        if kind is types.MethodType:
+            return types.MethodType, (obj.__func__, obj.__self__)
+        if kind is types.FunctionType:
+            state = {"__defaults__": obj.__defaults__, "__kwdefaults__": obj.__kwdefaults__, **vars(obj)}
+            return _function, (obj.__code__, _Kept(obj.__globals__), obj.__closure__), (None, state)
+        if kind is types.CellType:
+            try:
+                return types.CellType, (), (None, {"cell_contents": obj.cell_contents})
+            except ValueError:  # a variable that has no value yet
+                return types.CellType, ()
+        if kind is np.ndarray and type(obj.base) is np.ndarray and obj.base.flags.forc and not obj.dtype.hasobject:
+            # A view stays a view, so that a write through it still reaches the array that it looks at.
+            offset = obj.ctypes.data - obj.base.ctypes.data
+            return np.ndarray, (obj.shape, obj.dtype, obj.base, offset, obj.strides)
+        return NotImplemented
+
+    def _is_stateless(self, function: types.FunctionType) -> bool:
+        for name in _global_names(function.__code__):
+            value = function.__globals__.get(name)
+            if isinstance(value, gymnasium.Env) and value.unwrapped is self._innermost:
+                raise TypeError(f"{function.__qualname__} reaches the source through the global variable {name!r}")
+        if "<" not in function.__qualname__ and "<" not in function.__code__.co_qualname:
+            return True  # defined once, at the top of a module or class
+        return not (function.__closure__ or function.__defaults__ or function.__kwdefaults__ or vars(function))
+
+
+class _Thawer(pickle.Unpickler):
+    def __init__(self, data: bytes, kept: list[Any]) -> None:
+        super().__init__(io.BytesIO(data))
+        self._kept = kept
+
+    def persistent_load(self, index: int) -> Any:
+        return self._kept[index]
+
+
+@functools.cache
+def _is_kept(kind: type) -> bool:
+    return kind in (str, bytes, object) or issubclass(kind, (*_SHARED_TYPES, Sandbox, _Kept))
+
+
+@functools.lru_cache(maxsize=1024)
+def _global_names(code: types.CodeType) -> frozenset[str]:
+    names = frozenset(step.argval for step in dis.get_instructions(code) if step.opname == "LOAD_GLOBAL")
+    return names.union(*(_global_names(inner) for inner in code.co_consts if isinstance(inner, types.CodeType)))
+
+
+def _function(code: types.CodeType, namespace: _Kept, closure: Any) -> Any:
+    return types.FunctionType(code, namespace.value, closure=closure)
+
+
+def _attributes(layer: gymnasium.Env) -> dict[str, Any]:
+    state = object.__getstate__(layer)  # not the class's own, which for many environments makes a new one
+    attributes: Any = {**(state[0] or {}), **state[1]} if isinstance(state, tuple) else state or {}
+    return attributes | _CHECKED if type(layer) is gymnasium.wrappers.PassiveEnvChecker else attributes
+
+
+@functools.cache
+def _shared_names(cls: type) -> tuple[str, ...]:
+    declared = [vars(base).get("shared_attributes", ()) for base in cls.__mro__]
+    return (*_GYMNASIUM_SHARED, *(name for names in declared for name in _as_names(names)))
+
+
+def _as_names(names: str | Sequence[str]) -> Sequence[str]:
+    return [names] if isinstance(names, str) else names  # ("index") is a common slip for ("index",)
+
+
+def _shared_values(layer: gymnasium.Env) -> Iterator[Any]:
+    attributes = vars(layer)
+    for name in (*_shared_names(type(layer)), *_as_names(attributes.get("shared_attributes", ()))):
+        if name in attributes:
+            yield attributes[name]
+
+
+def _explain(layers: Sequence[gymnasium.Env], error: Exception) -> TypeError:
+    """Find the attribute that is to blame, by freezing one at a time."""
+    for layer in layers:
+        for name, value in _attributes(layer).items():
+            try:
+                _Freezer(layers, value)
+            except Exception as cause:
+                return TypeError(
+                    f"{type(layer).__name__}.{name} cannot be copied into a fork: {cause}. If episodes only read it, "
+                    f"declare shared_attributes = ({name!r},) on the class. Otherwise keep that state in plain data, "
+                    "in the sandbox, or in an object with __getstate__ and __setstate__."
+                )
+    return TypeError(f"{type(layers[-1]).__name__} cannot be copied into a fork: {error}")

@@ -1,0 +1,47 @@
+"""Ready-made tools. Mix them in ahead of the base class: `class MyEnv(PythonTool, ToolEnv)`."""
+
+from infotree.envs.base import ToolEnv
+from infotree.envs.schema import tool
+from infotree.errors import InfrastructureError, SandboxError
+from infotree.executors.base import Language
+
+
+class PythonTool(ToolEnv):
+    """Adds `python(code)`."""
+
+    @tool
+    def python(self, code: str) -> str:
+        """Run Python code and return its output. Variables persist between calls. NumPy and SymPy can be imported.
+
+        Args:
+            code: The code to run.
+        """
+        return _run(self, "python", code)
+
+
+class BashTool(ToolEnv):
+    """Adds `bash(command)`."""
+
+    @tool
+    def bash(self, command: str) -> str:
+        """Run a shell command and return its output. The directory, variables and files persist between calls.
+
+        Args:
+            command: The command to run.
+        """
+        return _run(self, "bash", command)
+
+
+def _run(env: ToolEnv, language: Language, code: str) -> str:
+    try:
+        result = env.sandbox.run(language, code, env.tool_timeout)
+    except InfrastructureError:
+        raise
+    except Exception as error:  # the code's own faults come back as results, so this one is not the model's
+        raise SandboxError(f"The sandbox failed: {error!r}") from error
+    note = {
+        "timeout": f"Error: timed out after {env.tool_timeout:g} s. The state from earlier calls is kept.",
+        "crash": "Error: the process crashed. The state from earlier calls is kept.",
+    }.get(result.status)
+    output = "\n".join(part for part in (result.output.rstrip("\n"), note) if part)
+    return output or ("(no output)" if result.status == "ok" else "Error: the command failed with no output.")
