@@ -1,0 +1,109 @@
+"""Turning rows into tasks: which column is which, and what a cell must hold."""
+
+import math
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from numbers import Number
+from typing import Any
+
+from infotree.envs.base import Task
+from infotree.envs.data import Table
+
+# In order of preference. A dot leads into a nested object.
+_USUAL_NAMES = {
+    "prompt": ("problem", "question", "prompt"),
+    "answer": ("answer", "final_answer", "reward_model.ground_truth", "ground_truth", "solution"),
+    "id": ("id", "task_id", "unique_id", "problem_idx"),
+}
+
+
+def make_tasks(
+    tables: Iterable[Table], named: Mapping[str, str | None], make: Callable[[str, str, Any, dict[str, Any]], Task]
+) -> list[Task]:
+    """Make one task of each row, or raise a `ValueError` with the file, the row and the cause.
+
+    Args:
+        named: The columns that the user chose for "prompt", "answer" and "id".
+        make: Builds a task from its id, its prompt's text, its answer cell and the other cells.
+    """
+    tasks: list[Task] = []
+    taken: set[str] = set()
+    for table in tables:
+        columns = {role: _find_column(table, role, named.get(role)) for role in _USUAL_NAMES}
+        used = {column[0] for column in columns.values() if column and len(column) == 1}
+        for place, row in table.rows:
+            cells = {role: _cell(row, column) for role, column in columns.items()}
+            try:
+                for role in ("prompt", "answer"):
+                    if _is_empty(cells[role]):
+                        raise ValueError(f"{'.'.join(columns[role])!r} is empty.")
+                task_id = str(len(tasks) if _is_empty(cells["id"]) else cells["id"]).strip()
+                while task_id in taken:  # files that were joined often number their rows alike
+                    task_id += f"#{len(tasks)}"
+                taken.add(task_id)
+                rest = {name: value for name, value in row.items() if name not in used}
+                tasks.append(make(task_id, _prompt_text(cells["prompt"]), cells["answer"], rest))
+            except ValueError as error:
+                raise ValueError(f"{table.source}: {place}: {error}") from None
+    return tasks
+
+
+def answer_text(cell: Any) -> str:
+    """The text of a cell that holds one answer."""
+    if isinstance(cell, list | tuple) and len(cell) == 1:
+        cell = cell[0]
+    if _is_empty(cell) or not isinstance(cell, str | Number):
+        raise ValueError(f"the answer must be one text or number, not {cell!r:.80}.")
+    return str(cell).strip()
+
+
+def _find_column(table: Table, role: str, chosen: str | None) -> tuple[str, ...]:
+    """The keys that lead to a column. It is chosen once for a table, so that a gap never falls back to another."""
+    rows = [row for _, row in table.rows]
+    for name in [chosen] if chosen else _USUAL_NAMES[role]:
+        if path := _path(rows, name):
+            return path
+    if role == "id" and not chosen:
+        return ()
+    raise ValueError(
+        f"{table.source}: there is no column {' or '.join(map(repr, [chosen] if chosen else _USUAL_NAMES[role]))}. "
+        f"Pass {role}_column= with one of: {', '.join(map(str, _keys(rows))):.300}."
+    )
+
+
+def _keys(rows: Sequence[Any]) -> list[Any]:
+    return list({key: None for row in rows if isinstance(row, Mapping) for key in row})
+
+
+def _path(rows: Sequence[Any], name: str) -> tuple[str, ...]:
+    keys = _keys(rows)
+    for key in sorted(keys, key=lambda key: key != name):
+        if str(key).strip().lower().replace(" ", "_") == name.lower().replace(" ", "_"):
+            return (key,)
+    outer, _, inner = name.partition(".")
+    if inner and outer in keys and (rest := _path([_cell(row, (outer,)) for row in rows], inner)):
+        return (outer, *rest)
+    return ()
+
+
+def _cell(row: Any, path: tuple[str, ...]) -> Any:
+    for key in path:
+        row = row.get(key) if isinstance(row, Mapping) else None
+    return row if path else None
+
+
+def _is_empty(cell: Any) -> bool:
+    return (
+        cell is None or (isinstance(cell, str) and not cell.strip()) or (isinstance(cell, float) and math.isnan(cell))
+    )
+
+
+def _prompt_text(cell: Any) -> str:
+    """A prompt is text, or chat messages whose system and user turns are joined."""
+    if isinstance(cell, str):
+        return cell.strip()
+    if isinstance(cell, list) and cell and all(isinstance(message, Mapping) for message in cell):
+        if any(message.get("role") not in ("system", "user") for message in cell):
+            raise ValueError("the prompt may hold only system and user messages.")
+        if all(isinstance(message.get("content"), str) for message in cell):
+            return "\n\n".join(message["content"].strip() for message in cell)
+    raise ValueError(f"the prompt must be text or a list of chat messages, not {cell!r:.80}.")

@@ -1,0 +1,1 @@
+"""Graders. A grader that cannot tell raises, and never guesses a reward."""

@@ -1,0 +1,196 @@
+"""Whether two written answers are the same: lists, tuples, sets, labels and words. Runs in a worker.
+
+math-verify alone takes a list for a tuple, drops repeats and reads `6m` as 6, so the shape is compared here and
+only single expressions go to it.
+"""
+
+import functools
+import re
+from collections.abc import Sequence
+from fractions import Fraction
+
+from infotree.envs.graders import expressions
+from infotree.envs.graders.notation import (
+    both_signs,
+    bracketed,
+    clean,
+    split,
+    squeeze,
+    unwrap,
+    without_thousands,
+    without_unit,
+)
+
+_NAME = r"(?:[a-zA-Z]|\\(?!frac|sqrt|sin|cos|tan|log|ln)[a-zA-Z]+)(?: ?_ ?(?:\w|\{.*\}))?"
+_LABEL = re.compile(
+    rf"(?:\\Delta )?{_NAME}(?: ?\([a-z\\, ]+\))?|\({_NAME}(?:, ?{_NAME})+\)|(?:\\angle ?)?(?:[A-Z](?:_\{{?\d\}}?)? ?)+"
+)
+_IS = r"(?<![<>!])=|\\in(?![a-zA-Z])"
+_CUP = r"\\cup(?![a-zA-Z])"
+_INEQUALITY = re.compile(r"[<>]|\\(?:[lg][et]|neq?)(?![a-zA-Z])")
+_WORDS = re.compile(r"[^\W\d_]+(?:[ '-][^\W\d_]{2,}){0,4}")
+_PROSE = re.compile(r"(?<![\\a-zA-Z])[a-zA-Z]{2,} [a-zA-Z]{2,} [a-zA-Z]{2,}")
+_IN_BASE = re.compile(r"([\dA-F]*\d[\dA-F]*(?:\.\d+)?)_\{?(\d+)\}?")
+_CLOCK = re.compile(r"\d{1,2}:[0-5]\d(?::\d\d| ?[ap]\.?m\.?)|(?:\d{1,2}:0\d|0\d:\d\d)|\d{4}-\d\d-\d\d", re.IGNORECASE)
+
+
+def are_verbatim(gold: str, answers: list[str]) -> bool:
+    return all(squeeze(clean(answer)) == squeeze(clean(gold)) != "" for answer in set(answers))
+
+
+@functools.lru_cache(maxsize=4096)
+def is_readable(gold: str) -> bool:
+    try:
+        return all(_is_readable(item) for item in _items(clean(gold), single=True))
+    except Exception:
+        return False
+
+
+def agree(gold: str, answers: list[str], tolerances: Sequence[str]) -> bool:
+    """Whether each answer is the gold, or the answers together are its list. Two different guesses are wrong."""
+    golds = _items(clean(gold), single=True)
+    limits = [Fraction(limit) for limit in tolerances] or [Fraction(0)]
+    limits = limits if len(limits) == len(golds) else limits[:1] * len(golds)
+
+    def is_gold(text: str) -> bool:
+        try:
+            return _same_list(golds, _items(text, single=len(golds) == 1), limits)
+        except (RecursionError, MemoryError):
+            return False
+
+    texts = [clean(answer) for answer in answers]
+    others = [text for text in dict.fromkeys(texts) if not is_gold(text)]
+    if not others or len(golds) == 1:
+        return not others
+    return is_gold(", ".join(others)) or (len(texts) == len(golds) and is_gold(", ".join(texts)))
+
+
+def _items(text: str, single: bool) -> list[str]:
+    """The members of a list or set. With `single`, 1,234 is one number rather than two."""
+    items = split(text, "[,;]")
+    if single and len(items) > 1 and len(split(without_thousands(text), "[,;]")) == 1:
+        items = [without_thousands(text)]
+    if len(items) == 1 and (inner := bracketed(_unlabelled(items[0]))) and inner[0] == "{}":
+        return inner[1]
+    return [signed for item in items for signed in both_signs(item)]
+
+
+def _same_list(golds: list[str], answers: list[str], limits: list[Fraction]) -> bool:
+    if len(golds) != len(answers):
+        return False
+    labels = {squeeze(split(gold, _IS)[0]) for gold in golds if _unlabelled(gold) != gold}
+    if len(labels) > 1 and any(_unlabelled(answer) == answer for answer in answers):
+        return all(map(_same_item, golds, answers, limits))  # only the order says which value is which
+    fits = functools.cache(lambda i, j: _same_item(golds[i], answers[j], limits[i]))
+    partner: dict[int, int] = {}
+
+    def place(i: int, tried: set[int]) -> bool:
+        # With a tolerance an answer may fit two golds, so an earlier pair may have to make way.
+        for j in range(len(answers)):
+            if j not in tried and fits(i, j):
+                tried.add(j)
+                if j not in partner or place(partner[j], tried):
+                    partner[j] = i
+                    return True
+        return False
+
+    return all(place(i, set()) for i in range(len(golds)))
+
+
+def _unlabelled(text: str) -> str:
+    """Drop a leading `x =`, `f(n) =` or `x \\in`."""
+    sides = split(text, rf"{_IS}|\\approx")
+    return sides[1] if len(sides) == 2 and _LABEL.fullmatch(sides[0]) else text
+
+
+def _sides(text: str) -> list[str]:
+    """The sides of an equation. An approximation counts only where it is all that is said of a label."""
+    exact, *rough = split(text, r"\\approx")
+    if rough and (not exact or _LABEL.fullmatch(exact)) and not expressions.is_constant(exact):
+        return [exact, rough[0]] if exact else rough[:1]
+    return split(exact, _IS)
+
+
+def _same_item(gold: str, answer: str, limit: Fraction) -> bool:
+    golds, answers = _sides(gold), _sides(answer)
+    labelled = len(golds) > 1 and _LABEL.fullmatch(golds[0])
+    if len(golds) > 1 and len(answers) > 1:
+        if labelled and re.sub("[{} ]", "", golds[0]) == re.sub("[{} ]", "", answers[0]):
+            return all(_same_value(golds[-1], side, limit) for side in answers[1:])
+        if len(golds) == len(answers) == 2:
+            return expressions.same_equation(golds, answers)
+        return len(golds) == len(answers) and all(
+            _same_value(*pair, limit) for pair in zip(golds, answers, strict=True)
+        )
+    if len(golds) > 1 and not labelled:
+        return False
+    if len(answers) > 1 and not expressions.is_constant(answers[0]):
+        answers = answers[1:]
+    return all(_same_value(golds[-1], side, limit) for side in answers)
+
+
+def _same_value(gold: str, answer: str, limit: Fraction) -> bool:
+    gold, answer = unwrap(gold), unwrap(answer)
+    if squeeze(gold) == squeeze(answer):
+        return True
+    if _is_words(gold):
+        return _plain(gold) == _plain(answer)
+    gold, answer = without_unit(gold), without_unit(answer)
+    if _INEQUALITY.search(gold) or _INEQUALITY.search(answer):
+        return expressions.same_condition(gold, answer)
+    unions = split(gold, _CUP), split(answer, _CUP)
+    if len(unions[0]) > 1 or len(unions[1]) > 1:
+        return _same_list(*unions, [limit] * len(unions[0]))
+    ours, theirs = bracketed(gold), bracketed(answer)
+    if ours or theirs:
+        if not (ours and theirs and ours[0] == theirs[0] and len(ours[1]) == len(theirs[1])):
+            return False
+        limits = [limit] * len(ours[1])
+        return (
+            _same_list(ours[1], theirs[1], limits)
+            if ours[0] == "{}"
+            else all(map(_same_item, ours[1], theirs[1], limits))
+        )
+    return _same_number(gold, answer, limit)
+
+
+def _same_number(gold: str, answer: str, limit: Fraction) -> bool:
+    bases = [_IN_BASE.fullmatch(squeeze(text)) for text in (gold, answer)]
+    if any(bases):
+        digits = [base[1] if base else text for base, text in zip(bases, (gold, answer), strict=True)]
+        return digits[0] == digits[1] and len({base[2] for base in bases if base}) == 1
+    if gold.endswith("%") != answer.endswith("%"):
+        # A question that asks for a percentage may keep the sign out of its answer, or in it.
+        hundredths = [f"({text[:-1]})/100" if text.endswith("%") else text for text in (gold, answer)]
+        if expressions.same(hundredths[0], hundredths[1], limit / 100 if gold.endswith("%") else limit):
+            return True
+    return expressions.same(gold.removesuffix("%"), answer.removesuffix("%"), limit)
+
+
+def _is_words(text: str) -> bool:
+    """Words, a choice such as (B), a time or a date. Letters in alphabetical order, such as `abc`, are a product."""
+    if _CLOCK.fullmatch(text) or re.fullmatch(r"\([A-Za-z]\)", text):
+        return True
+    letters = list(text.lower())
+    return bool(_WORDS.fullmatch(text)) and len(text) > 2 and letters != sorted(letters) and text[1] not in " -"
+
+
+def _plain(text: str) -> str:
+    return re.sub(r"\\[a-z]+(?=\{)|[(){} .]", "", text).casefold()
+
+
+def _is_readable(text: str) -> bool:
+    sides = _sides(text)
+    for side in sides[1:] if len(sides) > 1 and _LABEL.fullmatch(sides[0]) else sides:
+        side = unwrap(side)
+        if _is_words(side):
+            continue
+        side = without_unit(side).removesuffix("%")
+        inner = bracketed(side)
+        parts = inner[1] if inner else split(side, _CUP)
+        if inner or len(parts) > 1:
+            if not all(map(_is_readable, parts)):
+                return False
+        elif _PROSE.search(side) or not (_IN_BASE.fullmatch(squeeze(side)) or expressions.read(side) is not None):
+            return False
+    return True
