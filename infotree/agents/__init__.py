@@ -1,0 +1,20 @@
+"""Policies, chat formats and the agent loop."""
+
+from typing import TYPE_CHECKING, Any
+
+from infotree.agents.chat import ChatFormat
+from infotree.agents.loop import Agent, Turn
+from infotree.agents.policy import Completion, Policy, Request
+
+if TYPE_CHECKING:
+    from infotree.agents.transformers_policy import TransformersPolicy
+
+__all__ = ["Agent", "ChatFormat", "Completion", "Policy", "Request", "TransformersPolicy", "Turn"]
+
+
+def __getattr__(name: str) -> Any:
+    if name == "TransformersPolicy":  # it needs torch, which is an extra
+        from infotree.agents.transformers_policy import TransformersPolicy
+
+        return TransformersPolicy
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -1,0 +1,40 @@
+"""Tokenising a rendered chat so that only the template, never a task or a tool, can write a control token."""
+
+import re
+from typing import Any
+
+_BREAK = "\ufdd0"  # a noncharacter, which Unicode keeps for a program's internal use
+_MARKUP = re.compile(r"<.+>|\[.+\]")
+
+
+class Encoder:
+    """`defuse` plants a break inside each control token that a text spells; `encode` never merges across a break."""
+
+    def __init__(self, tokenizer: Any) -> None:
+        self._tokenizer = tokenizer
+        spellings = [
+            token.content
+            for token in tokenizer.added_tokens_decoder.values()
+            if len(token.content) > 1 and (token.special or _MARKUP.fullmatch(token.content))
+        ]
+        self._control = re.compile(f"(?={'|'.join(map(re.escape, spellings)) or '(?!)'})(.)", re.DOTALL)
+
+    def defuse(self, text: str) -> str:
+        text = text.encode(errors="replace").decode().replace(_BREAK, "\ufffd")  # tokenizers refuse lone surrogates
+        return self._control.sub(rf"\1{_BREAK}", text)
+
+    def encode(self, rendered: str, after: str = "") -> tuple[int, ...]:
+        """The ids of `rendered`, at the start of a text or following the text `after`."""
+        first, *rest = rendered.split(_BREAK)
+        ids = self._continuation(first, after)
+        for piece in rest:
+            ids += self._continuation(piece, "\n")
+        return tuple(ids)
+
+    def _continuation(self, text: str, anchor: str) -> list[int]:
+        # SentencePiece puts a space before the start of a text, so the middle of one is encoded behind an anchor.
+        head, whole = self._ids(anchor), self._ids(anchor + text)
+        return whole[len(head) :] if whole[: len(head)] == head else self._ids(text)
+
+    def _ids(self, text: str) -> list[int]:
+        return self._tokenizer.encode(text, add_special_tokens=False, verbose=False) if text else []

@@ -1,0 +1,39 @@
+"""What the agent loop asks of a language model: token ids in, token ids out."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Literal, Protocol
+
+
+@dataclass(frozen=True)
+class Request:
+    prompt_ids: tuple[int, ...]
+    max_tokens: int  # at least 1
+    seed: int  # fixes the draws of this request, whatever else is in the batch
+    temperature: float = 1.0  # 0 takes the likeliest token
+    stop_ids: frozenset[int] = frozenset()
+    stop_strings: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Completion:
+    """Every sampled token, the one that stopped it included. Figures are in nats, at the request's temperature."""
+
+    ids: tuple[int, ...]
+    logprobs: tuple[float, ...]
+    entropies: tuple[float, ...]
+    finish: Literal["stop_id", "stop_string", "length"]
+
+    def followed_by(self, rest: "Completion") -> "Completion":
+        return Completion(
+            self.ids + rest.ids, self.logprobs + rest.logprobs, self.entropies + rest.entropies, rest.finish
+        )
+
+
+class Policy(Protocol):
+    @property
+    def context_length(self) -> int | None:
+        """The most tokens that a prompt and its completion may have together, if there is a limit."""
+
+    def generate(self, requests: Sequence[Request]) -> list[Completion]:
+        """Complete each request, in the order given."""

@@ -1,0 +1,113 @@
+"""What a chat template does around a model's turn, found by rendering made-up conversations."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any
+
+from jinja2 import TemplateError
+
+Message = dict[str, Any]
+Tools = Sequence[dict[str, Any]]
+Results = Sequence[tuple[str, str]]  # (tool, output)
+
+NEXT_PLAIN_TURN = "\nUser:"
+_PLAIN = (
+    "{% for m in messages %}{% if m.role == 'assistant' %}Assistant: {{ m.content }}"
+    "{% else %}{% if not loop.first %}{{ '\n\n' }}{% endif %}User: {{ m.content + '\n\n' }}{% endif %}{% endfor %}"
+    "{% if add_generation_prompt %}Assistant:{% endif %}"
+)
+_MARK = "mark7c1e"  # stands for the end of the model's turn
+_QUESTION = {"role": "user", "content": "question"}
+
+
+class Template:
+    """The tokenizer's chat template, or for a base model a plain layout of `User:` and `Assistant:`."""
+
+    def __init__(self, tokenizer: Any, stop_ids: Iterable[int], kwargs: dict[str, Any]) -> None:
+        self._tokenizer = tokenizer
+        self.is_plain = tokenizer.chat_template is None
+        self._kwargs = {"chat_template": _PLAIN} if self.is_plain else kwargs
+        self.opening = self.render([_QUESTION])  # ends as every prompt does, which may start the turn
+        # The tokens that end a turn, by their text. A generation config does not always list the template's own.
+        self.stops = {tokenizer.decode([i]): i for i in [*stop_ids, tokenizer.eos_token_id] if i is not None}
+        self._add_stops(self._ids(self._after_turn(_answered(_QUESTION)))[:1])
+        self.sample_call = self._sample_call()
+        self.call_end = self.after_results([("probe", "output")])[0] if self.sample_call else ""
+
+    def render(self, messages: list[Message], tools: Tools | None = None, generation_prompt: bool = True) -> str:
+        return self._tokenizer.apply_chat_template(
+            messages, tools=tools, tokenize=False, add_generation_prompt=generation_prompt, **self._kwargs
+        )
+
+    def shows_system_messages(self) -> bool:
+        try:
+            return not self.is_plain and _MARK in self.render([{"role": "system", "content": _MARK}, _QUESTION])
+        except TemplateError:
+            return False
+
+    def after_reply(self, reply: str) -> tuple[str, str]:
+        """The token that ends a turn, if any, and all from there to the next turn when the user replies."""
+        return self._split_at_stop(self._after_turn(_answered({"role": "user", "content": reply})))
+
+    def after_results(self, results: Results) -> tuple[str, str]:
+        """The same when the turn called tools in the template's own format."""
+        replies = [
+            {"role": "tool", "name": name, "tool_call_id": _call_id(i), "content": output}
+            for i, (name, output) in enumerate(results)
+        ]
+        names = [name for name, _ in results]
+        try:
+            text = self._after_turn([_calls(names), *replies])
+        except TemplateError:  # Llama 3 renders one call a turn, but any number of results
+            text = self._after_turn([_calls(names[:1]), *replies])
+        return self._split_at_stop(text)
+
+    def _sample_call(self) -> str | None:
+        """A conversation that ends in a call of `probe`, if the template shows tools, calls and results."""
+        schema = {"name": _MARK, "description": "", "parameters": {"type": "object", "properties": {}}}
+        try:
+            sample = self.render([_QUESTION, _calls(["probe"])], generation_prompt=False)
+            end, rest = self.after_results([("probe", "output5a2f")])
+            listing = self.render([_QUESTION], [{"type": "function", "function": schema}])
+        except (TemplateError, TypeError, ValueError):
+            return None
+        if "output5a2f" not in rest or _MARK not in listing:
+            return None
+        if not end:  # a call has an ending of its own
+            self._add_stops(self._ids(sample.partition(_MARK)[2])[-1:])
+        return sample
+
+    def _after_turn(self, messages: list[Message]) -> str:
+        _, mark, rest = self.render([_QUESTION, *messages]).partition(_MARK)
+        if not mark:
+            raise ValueError("The chat template leaves out the assistant's turns.")
+        return rest
+
+    def _split_at_stop(self, text: str) -> tuple[str, str]:
+        found = [(text.index(stop), stop) for stop in self.stops if stop and stop in text]
+        if not found:
+            return "", text
+        start, stop = min(found)
+        return stop, text[start + len(stop) :]
+
+    def _ids(self, text: str) -> list[int]:
+        return self._tokenizer.encode(text.strip(), add_special_tokens=False)
+
+    def _add_stops(self, ids: list[int]) -> None:
+        control = self._tokenizer.added_tokens_decoder
+        self.stops |= {self._tokenizer.decode([i]): i for i in ids if i in control}
+
+
+def _answered(reply: Message) -> list[Message]:
+    return [{"role": "assistant", "content": _MARK}, reply]
+
+
+def _calls(names: Sequence[str]) -> Message:
+    calls = [
+        {"id": _call_id(i), "type": "function", "function": {"name": name, "arguments": {"x": _MARK}}}
+        for i, name in enumerate(names)
+    ]
+    return {"role": "assistant", "content": "", "tool_calls": calls}
+
+
+def _call_id(number: int) -> str:
+    return f"call{number:05}"  # Mistral's templates insist on nine letters and digits

@@ -1,0 +1,44 @@
+"""Estimators: how much better each leaf did than it might have."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+from infotree.search.statistics import centred, z_scores
+from infotree.search.tree import Tree
+
+# The advantage of each of `tree.leaves`.
+Estimator = Callable[[Tree], Sequence[float]]
+
+
+@dataclass(frozen=True)
+class GroupAdvantage:
+    """GRPO's, as TRL has it: the reward less the tree's mean, over the sample standard deviation if `scale`."""
+
+    scale: bool = True
+
+    def __call__(self, tree: Tree) -> list[float]:
+        rewards = [leaf.turn.reward for leaf in tree.leaves]
+        return z_scores(rewards, sample=True, eps=1e-4) if self.scale else centred(rewards)
+
+
+@dataclass(frozen=True)
+class HierarchicalAdvantage:
+    """Mixes GRPO's advantage with credit for each choice on the leaf's path against its siblings."""
+
+    weight: float = 0.5  # lambda: the share of the path's credit
+    decay: float = 0.7  # alpha: a choice at depth d counts alpha ** d
+    group: GroupAdvantage = GroupAdvantage()
+
+    def __call__(self, tree: Tree) -> list[float]:
+        pairs = zip(self.group(tree), path_credit(tree, self.decay), strict=True)
+        return [(1 - self.weight) * group + self.weight * path for group, path in pairs]
+
+
+def path_credit(tree: Tree, decay: float) -> list[float]:
+    """A_hier of each leaf. Siblings include the node itself, or one with a single sibling would be divided by eps."""
+    credit = {0: 0.0}
+    for node in tree.nodes:
+        scores = z_scores([tree.nodes[child].value for child in node.children], eps=1e-6)
+        for child, score in zip(node.children, scores, strict=True):
+            credit[child] = credit[node.id] + decay ** (node.depth + 1) * score
+    return [credit[leaf.id] for leaf in tree.leaves]

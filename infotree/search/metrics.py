@@ -1,0 +1,48 @@
+"""Figures of a batch of trees, as totals that add up across processes."""
+
+from collections import Counter
+from collections.abc import Iterable
+from math import nan, sqrt
+from typing import Any
+
+from infotree.search.tree import Tree
+
+
+def tally(trees: Iterable[Tree]) -> Counter[str]:
+    """The totals that `summarise` needs. Combine those of several batches with `update`."""
+    totals: Any = Counter()  # some totals are floats, which Counter adds but its annotations refuse
+    for tree in trees:
+        totals.update(trees=bool(tree.leaves), mixed=tree.is_mixed, dropped=tree.dropped, errors=len(tree.errors))
+        for node in tree.nodes:
+            turn = node.turn
+            totals.update(sampled=len(turn.ids), observed=len(turn.observation_ids), entropy=sum(turn.entropies))
+            totals.update(trained=len(turn.ids) * node.visits)
+            if node.is_leaf:
+                totals.update(leaves=1, wins=turn.reward > 0, reward=turn.reward, square=turn.reward**2)
+                totals.update({"depth": node.depth, "calls": turn.tool_calls, str(turn.ending): 1})
+    return totals
+
+
+def summarise(totals: Counter[str]) -> dict[str, float]:
+    """The figures that a run logs. A mean over nothing is NaN."""
+
+    def mean(name: str, over: str = "leaves") -> float:
+        return totals[name] / totals[over] if totals[over] else nan
+
+    return {
+        "reward": mean("reward"),
+        "reward_std": sqrt(max(mean("square") - mean("reward") ** 2, 0.0)),
+        "success_rate": mean("wins"),
+        "tree/mixed_ratio": mean("mixed", "trees"),
+        "tree/leaves": mean("leaves", "trees"),
+        "tree/depth": mean("depth"),
+        "tree/tool_calls": mean("calls"),
+        "tree/entropy": mean("entropy", "sampled"),
+        "truncated/token_limit": mean("token_limit"),
+        "truncated/env": mean("truncated"),
+        "tokens/sampled": totals["sampled"],
+        "tokens/observed": totals["observed"],
+        "tokens/trained": totals["trained"],
+        "failures/errors": totals["errors"],
+        "failures/dropped": totals["dropped"],
+    }

@@ -1,0 +1,96 @@
+"""Trees as JSON Lines, one a line. `docs/file-formats.md` describes the fields."""
+
+import json
+import os
+from collections.abc import Iterable, Iterator
+from dataclasses import fields
+from pathlib import Path
+from typing import Any
+
+from infotree.agents.loop import Turn
+from infotree.search.tree import Node, Selection, Tree
+
+FORMAT_VERSION = 1
+
+
+def save_trees(trees: Iterable[Tree], path: str | os.PathLike[str]) -> None:
+    """Write a file whole or not at all."""
+    path = Path(path)
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{path.name}.partial")
+    try:
+        with partial.open("w", encoding="utf-8") as file:
+            file.writelines(json.dumps(_record(tree), separators=(",", ":"), allow_nan=False) + "\n" for tree in trees)
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def load_trees(path: str | os.PathLike[str]) -> Iterator[Tree]:
+    """Read the trees of a file, or of a folder's `*.jsonl` files in the order of their names."""
+    path = Path(path)
+    for file in sorted(path.glob("*.jsonl")) if path.is_dir() else [path]:
+        with file.open("rb") as lines:
+            for number, line in enumerate(lines, start=1):
+                if not line.strip():
+                    continue
+                try:
+                    yield _tree(json.loads(line))
+                except (ValueError, TypeError, LookupError) as error:
+                    cause = f"it has no {error}" if isinstance(error, KeyError) else error
+                    raise ValueError(f"{file}, line {number}: cannot read this tree record: {cause}") from error
+
+
+def _record(tree: Tree) -> dict[str, Any]:
+    return {
+        "format_version": FORMAT_VERSION,
+        "task_id": tree.task_id,
+        "step": tree.step,
+        "prompt": tree.prompt,
+        "prompt_ids": tree.prompt_ids,
+        "max_tool_calls": tree.max_tool_calls,
+        "dropped": tree.dropped,
+        "errors": tree.errors,
+        "selections": [
+            {"chosen": s.chosen, "scores": [{"node": node, "terms": terms} for node, terms in s.scores.items()]}
+            for s in tree.selections
+        ],
+        "nodes": [
+            {"id": n.id, "parent": n.parent, "depth": n.depth, "visits": n.visits, "value": n.value}
+            | {"advantage": n.advantage, **vars(n.turn)}
+            for n in tree.nodes
+        ],
+    }
+
+
+def _tree(record: dict[str, Any]) -> Tree:
+    if (version := record["format_version"]) != FORMAT_VERSION:
+        raise ValueError(f"its format_version is {version!r}, and this InfoTree reads {FORMAT_VERSION}. Upgrade it.")
+    tree = Tree(
+        task_id=record["task_id"],
+        prompt=record["prompt"],
+        prompt_ids=tuple(record["prompt_ids"]),
+        max_tool_calls=record["max_tool_calls"],
+        step=record["step"],
+        nodes=[Node(n["id"], n["parent"], n["depth"], _turn(n), advantage=n["advantage"]) for n in record["nodes"]],
+        selections=[
+            Selection({score["node"]: score["terms"] for score in s["scores"]}, s["chosen"])
+            for s in record["selections"]
+        ],
+        dropped=record["dropped"],
+        errors=record["errors"],
+    )
+    for place, node in enumerate(tree.nodes):
+        if node.id != place or (node.parent not in range(place) if place else node.parent is not None):
+            raise ValueError(f"node {place} is out of order")
+        if node.parent is not None:
+            tree.nodes[node.parent].children.append(node.id)
+        if node.is_leaf:
+            tree.back_up(node)
+    return tree
+
+
+def _turn(node: dict[str, Any]) -> Turn:
+    values: dict[str, Any] = {field.name: node[field.name] for field in fields(Turn)}
+    values |= {name: tuple(value) for name, value in values.items() if isinstance(value, list)}
+    return Turn(**values)

@@ -1,0 +1,21 @@
+"""Z-scores that do not blow rounding error up into a signal."""
+
+import math
+from collections.abc import Sequence
+
+
+def centred(values: Sequence[float]) -> list[float]:
+    """Each value less the mean; all 0 if they differ only by rounding."""
+    if not values or max(values) - min(values) <= 1e-9 * max(1.0, *map(abs, values)):
+        return [0.0] * len(values)
+    mean = math.fsum(values) / len(values)
+    return [value - mean for value in values]
+
+
+def z_scores(values: Sequence[float], *, sample: bool = False, eps: float = 0.0) -> list[float]:
+    """Each value's distance from the mean, over `eps` plus the population's or the sample's standard deviation."""
+    gaps = centred(values)
+    if not any(gaps):
+        return gaps
+    spread = math.sqrt(math.fsum(gap * gap for gap in gaps) / (len(gaps) - sample))
+    return [gap / (spread + eps) for gap in gaps]

@@ -1,0 +1,104 @@
+"""The rollout tree: plain data, with no model or sandbox in it."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+from infotree.agents.loop import Turn
+
+
+@dataclass
+class Node:
+    """The state after one turn and its tool results. The root is the prompt, and its turn is empty."""
+
+    id: int  # its place in `Tree.nodes`; a parent comes before its children
+    parent: int | None
+    depth: int
+    turn: Turn
+    children: list[int] = field(default_factory=list)
+    visits: int = 0  # N: the leaves at or below it
+    total: float = 0.0  # their summed reward
+    advantage: float | None = None  # of a leaf, for every sampled token on its path
+
+    @property
+    def value(self) -> float:
+        """Q: the mean reward of the leaves at or below it."""
+        return self.total / self.visits if self.visits else 0.0
+
+    @property
+    def is_leaf(self) -> bool:
+        return self.turn.ending is not None
+
+
+@dataclass(frozen=True)
+class Selection:
+    """One round of the search: every candidate's score, term by term, and the nodes that were expanded."""
+
+    scores: dict[int, dict[str, float]]
+    chosen: list[int]
+
+
+def _only_the_root() -> list[Node]:
+    return [Node(0, None, 0, Turn("", (), (), ()))]
+
+
+@dataclass
+class Tree:
+    """The finished rollouts of one task. Every path ends in a leaf."""
+
+    task_id: str
+    prompt: str = ""
+    prompt_ids: tuple[int, ...] = ()
+    max_tool_calls: int = 5
+    step: int = 0  # the optimiser steps that the policy had taken
+    nodes: list[Node] = field(default_factory=_only_the_root)
+    selections: list[Selection] = field(default_factory=list)
+    dropped: int = 0  # rollouts given up, which have no node and no reward
+    errors: list[str] = field(default_factory=list)  # each failure that was ours, retried or not
+
+    @property
+    def root(self) -> Node:
+        return self.nodes[0]
+
+    @property
+    def leaves(self) -> list[Node]:
+        return [node for node in self.nodes if node.is_leaf]
+
+    @property
+    def is_mixed(self) -> bool:
+        """Whether it has both a win (a reward above 0) and a loss."""
+        return len({leaf.turn.reward > 0 for leaf in self.leaves}) == 2
+
+    def path(self, node: Node) -> list[Node]:
+        """The nodes from below the root down to `node`."""
+        path = []
+        while node.parent is not None:
+            path.append(node)
+            node = self.nodes[node.parent]
+        return path[::-1]
+
+    def add_rollout(self, start: Node, turns: Sequence[Turn]) -> list[Node]:
+        """Hang a finished rollout below `start`, back its reward up to the root, and return its nodes."""
+        if start.is_leaf or not turns or turns[-1].ending is None or any(turn.ending for turn in turns[:-1]):
+            raise ValueError("A rollout starts at an inner node, and its last turn alone ends the episode.")
+        node = start
+        for turn in turns:
+            node.children.append(len(self.nodes))
+            node = Node(len(self.nodes), node.id, node.depth + 1, turn)
+            self.nodes.append(node)
+        self.back_up(node)
+        return self.nodes[-len(turns) :]
+
+    def back_up(self, leaf: Node) -> None:
+        for node in (self.root, *self.path(leaf)):
+            node.visits += 1
+            node.total += leaf.turn.reward
+
+    def tokens(self, leaf: Node) -> tuple[list[int], list[bool], list[float]]:
+        """The exact ids of an episode from its prompt on, whether each was sampled, and its log-probability or 0."""
+        ids = list(self.prompt_ids)
+        sampled, logprobs = [False] * len(ids), [0.0] * len(ids)
+        for turn in (node.turn for node in self.path(leaf)):
+            ids += turn.ids + turn.observation_ids
+            sampled += [True] * len(turn.ids) + [False] * len(turn.observation_ids)
+            logprobs += turn.logprobs + (0.0,) * len(turn.observation_ids)
+        return ids, sampled, logprobs
