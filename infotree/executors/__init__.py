@@ -1,0 +1,8 @@
+"""Where the model's code runs."""
+
+from infotree.executors.base import Executor, Result, Sandbox, Snapshot
+from infotree.executors.limits import Limits
+from infotree.executors.local import LocalExecutor, UnsafeExecutor
+from infotree.executors.registry import get_executor
+
+__all__ = ["Executor", "Limits", "LocalExecutor", "Result", "Sandbox", "Snapshot", "UnsafeExecutor", "get_executor"]

@@ -66,3 +66,10 @@ class Executor(Resource):
     @abstractmethod
     def start(self) -> Sandbox:
         """Start an empty sandbox."""
+
+    @abstractmethod
+    def check(self) -> None:
+        """Raise `SandboxError`, with the remedy, if this executor cannot work here."""
+
+    def __deepcopy__(self, memo: dict[int, object]) -> Self:
+        return self  # Gymnasium copies an environment's arguments, and the copies should share one executor

@@ -1,0 +1,214 @@
+"""The host's side of a supervisor process, and the sandboxes and snapshots that live in it."""
+
+import errno
+import itertools
+import math
+import os
+import socket
+import subprocess
+import tempfile
+import time
+import weakref
+from collections.abc import Callable
+from contextlib import suppress
+from typing import IO, Any, NoReturn, TypeVar, get_args
+
+from infotree.errors import ForkError, SandboxError
+from infotree.executors.base import Language, Result, Sandbox, Snapshot
+from infotree.executors.guest import wire
+from infotree.executors.limits import Limits
+
+_Made = TypeVar("_Made", bound="_Remote")
+_LONGEST_CALL = 30 * 24 * 3600
+
+
+class Client:
+    """Holds one connection for each thread that is waiting, and none for an idle sandbox.
+
+    The supervisor exits when the control socket closes, so it cannot outlive this process however that ends.
+    """
+
+    def __init__(self, launch: Callable[[int, IO[bytes]], subprocess.Popen[bytes]], limits: Limits, patience: float):
+        self.limits, self._patience = limits, patience
+        self.ids = itertools.count(1)
+        self._idle: list[socket.socket] = []
+        self._control, theirs = socket.socketpair()
+        self._sockets = weakref.WeakSet([self._control, theirs])
+        _clients.add(self)
+        with theirs, tempfile.TemporaryFile() as log:
+            self._process = launch(theirs.fileno(), log)
+            theirs.close()
+            self._stop = weakref.finalize(self, _stop, self._process, self._control, self._idle)
+            try:
+                wire.receive(self._control, 0, time.monotonic() + 300)
+            except BaseException as error:
+                self.close()
+                if not isinstance(error, OSError | ValueError):
+                    raise
+                log.seek(0)
+                raise SandboxError(log.read(4000).decode(errors="replace").strip() or str(error)) from None
+        self._control.settimeout(patience)
+
+    def is_running(self) -> bool:
+        return self._stop.alive and self._process.poll() is None
+
+    def close(self) -> None:
+        self._stop()
+
+    def start(self) -> Sandbox:
+        return RemoteSandbox.create(self, "fork", 0)
+
+    def request(self, header: wire.Header, body: bytes = b"", seconds: float = 0) -> tuple[wire.Header, bytes]:
+        if not self._stop.alive:
+            raise SandboxError("the sandbox's executor is closed, or belongs to another process")
+        connection = None
+        try:
+            connection = self._connect()
+            connection.settimeout(self._patience)
+            wire.send(connection, header, body)
+            most = self.limits.disk if header["op"] == "read" else self.limits.output + 4096
+            reply, data = wire.receive(connection, most, time.monotonic() + seconds + self._patience)
+        except BaseException as error:
+            if connection:
+                connection.close()  # which also stops a running call
+            if isinstance(error, OSError | ValueError):
+                raise SandboxError(f"the sandbox's supervisor failed: {error}") from error
+            raise
+        self._idle.append(connection)
+        if "error" in reply:
+            _raise(reply, header)
+        return reply, data
+
+    def discard(self, key: int) -> None:
+        """Close something without waiting or locking, as the garbage collector must."""
+        with suppress(OSError):
+            self._control.send(wire.CONTROL.pack(key), socket.MSG_NOSIGNAL)
+
+    def _connect(self) -> socket.socket:
+        with suppress(IndexError):
+            return self._idle.pop()
+        ours, theirs = socket.socketpair()
+        self._sockets.update((ours, theirs))
+        with theirs:
+            socket.send_fds(self._control, [wire.CONTROL.pack(0)], [theirs.fileno()])
+        return ours
+
+    def _disown(self) -> None:
+        """In a forked child: leave the supervisor to the parent, and do not keep it alive."""
+        if hasattr(self, "_stop"):
+            self._stop.detach()
+            self._process.returncode = 0
+        for each in list(self._sockets):
+            each.close()
+
+
+_clients: weakref.WeakSet[Client] = weakref.WeakSet()
+
+
+def _after_fork() -> None:
+    for client in list(_clients):
+        client._disown()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def _stop(process: subprocess.Popen[bytes], control: socket.socket, idle: list[socket.socket]) -> None:
+    with suppress(OSError):
+        control.shutdown(socket.SHUT_RDWR)
+    for each in (control, *idle):
+        each.close()
+    try:
+        process.wait(30)
+    except subprocess.TimeoutExpired:
+        process.kill()
+        process.wait()
+
+
+def _raise(reply: wire.Header, request: wire.Header) -> NoReturn:
+    number = reply.get("errno")
+    if "path" in request and isinstance(number, int) and 0 < number < 4096:
+        raise OSError(number, os.strerror(number), request["path"])
+    if reply["error"] == "fork":
+        raise ForkError(f"the sandbox cannot be forked: {reply.get('reason')}")
+    raise SandboxError(f"the sandbox failed: {reply.get('reason')}")
+
+
+class _Remote:
+    def __init__(self, client: Client) -> None:
+        self._client, self._id = client, next(client.ids)
+        self._discard = weakref.finalize(self, client.discard, self._id)
+        self._discard.atexit = False
+
+    @classmethod
+    def create(cls: type[_Made], client: Client, op: str, source: int) -> _Made:
+        made = cls(client)
+        try:
+            client.request({"op": op, "id": source, "new": made._id})
+        except BaseException:
+            made._discard()
+            raise
+        return made
+
+    def close(self) -> None:
+        if self._discard.detach():
+            with suppress(SandboxError):
+                self._client.request({"op": "close", "id": self._id})
+
+    def __reduce__(self) -> NoReturn:
+        raise TypeError("a sandbox or snapshot cannot be copied or pickled; use snapshot() and fork()")
+
+    def _key(self) -> int:
+        if not self._discard.alive:
+            raise SandboxError("the sandbox or snapshot is closed")
+        return self._id
+
+
+class RemoteSandbox(_Remote, Sandbox):
+    def run(self, language: Language, code: str, timeout: float) -> Result:
+        if language not in get_args(Language):
+            raise ValueError(f"language must be 'python' or 'bash', not {language!r}")
+        if not isinstance(code, str):
+            raise TypeError(f"code must be a str, not {type(code).__name__}")
+        if not (timeout > 0 and math.isfinite(timeout)):
+            raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")
+        seconds = min(float(timeout), _LONGEST_CALL)
+        header = {"op": "run", "id": self._key(), "language": language, "timeout": seconds}
+        try:
+            reply, output = self._client.request(header, code.encode(errors="surrogatepass"), seconds)
+            status: Any = reply.get("status")
+            if status not in ("ok", "error", "timeout", "crash"):
+                raise SandboxError("the sandbox's supervisor sent a reply without a status")
+        except BaseException:
+            self._discard()  # the call may or may not have taken effect
+            raise
+        return Result(output.decode(errors="replace"), status)
+
+    def write_file(self, path: str, data: bytes) -> None:
+        self._client.request({"op": "write", "id": self._key(), "path": _checked(path)}, bytes(memoryview(data)))
+
+    def read_file(self, path: str) -> bytes:
+        return self._client.request({"op": "read", "id": self._key(), "path": _checked(path)})[1]
+
+    def snapshot(self) -> Snapshot:
+        return RemoteSnapshot.create(self._client, "snapshot", self._key())
+
+
+class RemoteSnapshot(_Remote, Snapshot):
+    def fork(self) -> Sandbox:
+        return RemoteSandbox.create(self._client, "fork", self._key())
+
+
+def _checked(path: str) -> str:
+    """The model may have chosen the path, so a bad one is an `OSError` like any other."""
+    path = os.fspath(path)
+    try:
+        encoded = path.encode(errors="surrogateescape")
+    except UnicodeEncodeError:
+        encoded = b"\0"
+    if b"\0" in encoded:
+        raise OSError(errno.EINVAL, "A path cannot hold that character", path)
+    if len(encoded) > 4096:
+        raise OSError(errno.ENAMETOOLONG, os.strerror(errno.ENAMETOOLONG), path[:100])
+    return path

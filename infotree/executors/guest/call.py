@@ -1,0 +1,144 @@
+"""Running one call in a fork of the worker, within the limits."""
+
+import os
+import select
+import signal
+import time
+from contextlib import ExitStack, suppress
+
+from . import descriptors, processes
+from .errors import Lost
+from .gate import Family
+from .handle import Handle
+
+_TICK = 0.1  # seconds between looks at a call's memory
+_UNDONE = "Variables are as they were before this call."
+
+
+class Output:
+    """Keeps the start and the end of what a call prints."""
+
+    def __init__(self, fd: int, limit: int) -> None:
+        os.set_blocking(fd, False)
+        self._fd, self._limit = fd, limit
+        self._kept, self._cut = bytearray(), 0
+
+    def read(self) -> bool:
+        """Take what is waiting. Returns whether there was any."""
+        try:
+            data = os.read(self._fd, 1 << 16)
+        except BlockingIOError:
+            return False
+        self._kept += data
+        if (excess := len(self._kept) - self._limit) > 0:
+            del self._kept[self._limit // 2 : self._limit // 2 + excess]
+            self._cut += excess
+        return bool(data)
+
+    def finish(self, notes: list[str]) -> bytes:
+        for _ in range(64):  # more than a pipe holds
+            if not self.read():
+                break
+        text = self._kept
+        if self._cut:
+            text[self._limit // 2 : self._limit // 2] = f"\n[{self._cut} bytes of output were cut.]\n".encode()
+        if notes and text and not text.endswith(b"\n"):
+            text += b"\n"
+        return bytes(text) + "".join(f"[{note}]\n" for note in notes).encode()
+
+
+class Call:
+    """After `run`, `worker` is the process that holds the state: the fork, or the original if the call was undone."""
+
+    def __init__(self, worker: Handle, limits: dict[str, int], host: int) -> None:
+        self.worker, self._limits, self._host = worker, limits, host
+        self._notes: list[str] = []
+
+    def run(self, language: str, code: str, timeout: float) -> tuple[str, bytes]:
+        original = self.worker
+        offsets = descriptors.offsets(original.pid)
+        with ExitStack() as stack:
+            reader, writer = os.pipe()
+            stack.callback(os.close, reader)
+            stack.callback(os.close, writer)
+            output = Output(reader, self._limits["output"])
+            fork = original.copy(watch=True)
+            family = Family(fork.pid, self._limits["processes"])
+            try:
+                with fork.gate.watch(family):
+                    token = os.urandom(8).hex()
+                    with suppress(Lost):  # it may die of the size of the code
+                        fork.send("run", language, code, token, fd=writer)
+                    status, threads = self._wait(fork, family, token.encode(), reader, output, timeout)
+                if status in ("ok", "error"):
+                    status = self._keep(fork, status, threads)
+            finally:
+                if self.worker is not fork:
+                    fork.close()
+                processes.kill_descendants(original.pid, Handle.pids)
+            if self.worker is original:
+                self._undo(family, offsets)
+            else:
+                original.close()
+            return status, output.finish(self._notes)
+
+    def _wait(
+        self, fork: Handle, family: Family, token: bytes, reader: int, output: Output, timeout: float
+    ) -> tuple[str, bool]:
+        """The status of the call, and whether it left Python threads running."""
+        poll = select.poll()
+        for source in (reader, fork.connection, self.worker.connection, self._host):
+            poll.register(source, select.POLLIN)
+        deadline, tick = time.monotonic() + timeout, time.monotonic() + _TICK
+        while True:
+            ready = dict(poll.poll(1000 * max(0, min(deadline, tick) - time.monotonic())))
+            if self._host in ready:
+                raise Lost("the host gave up on a call")
+            if self.worker.connection.fileno() in ready or family.too_large:
+                return "crash", False
+            if reader in ready:
+                output.read()
+            if events := ready.get(fork.connection.fileno()):
+                with suppress(OSError):
+                    words = fork.connection.recv(64).split()  # or whatever the code wrote to the descriptor
+                    if len(words) == 3 and words[0] == token:
+                        return "ok" if words[1] == b"1" else "error", words[2] != b"0"
+                if events & select.POLLHUP:
+                    poll.unregister(fork.connection)
+            if (now := time.monotonic()) >= deadline:
+                self._notes.append(f"Timed out after {timeout:g} s. {_UNDONE}")
+                return "timeout", False
+            if now >= tick:
+                tick = now + _TICK
+                family.too_large |= family.count() > family.limit
+                # RLIMIT_AS bounds each process, but not their sum.
+                if len(members := family.members()) > 1 and processes.memory(members) > self._limits["memory"]:
+                    self._notes.append(f"Stopped for using over {self._limits['memory'] >> 20} MB of memory. {_UNDONE}")
+                    return "crash", False
+
+    def _keep(self, fork: Handle, status: str, threads: bool) -> str:
+        """Make the fork the holder of the state. What a later fork could not carry ends here."""
+        if jobs := processes.descendants(fork.pid):
+            if any(map(processes.is_running, jobs)):
+                self._notes.append("Background processes were stopped: they do not outlive a call.")
+            processes.kill_descendants(fork.pid)
+        if len(processes.threads(fork.pid)) == 1:
+            self.worker = fork
+            return status
+        try:
+            self.worker = fork.copy()  # a fork has only the thread that made it
+        except Lost:
+            return "crash"
+        if threads:
+            self._notes.append("Threads were stopped: they do not outlive a call.")
+        return status
+
+    def _undo(self, family: Family, offsets: dict[int, int]) -> None:
+        code = int(self.worker.answer())
+        if offsets:
+            self.worker.ask("seek", offsets)  # the fork shared the open files, and may have moved them
+        if family.too_large:
+            self._notes = [f"Stopped for starting over {family.limit} processes and threads. {_UNDONE}"]
+        elif not any(_UNDONE in note for note in self._notes):
+            cause = signal.strsignal(-code) if -signal.NSIG < code < 0 else f"exit status {code}"
+            self._notes.append(f"The call crashed ({cause}). {_UNDONE}")

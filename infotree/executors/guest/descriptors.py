@@ -1,0 +1,68 @@
+"""What a worker has open. A plain fork would share all of it with its source."""
+
+import os
+import stat
+from contextlib import suppress
+
+from . import linux, processes, seccomp
+from .errors import Unforkable
+from .worker import CHANNEL
+
+OpenFile = tuple[int, str, int, int, bool, int]  # descriptor, path, flags, offset, inheritable, first duplicate
+_ONLY_AT_OPENING = os.O_CREAT | os.O_EXCL | os.O_TRUNC
+
+
+def _numbers(pid: int) -> list[int]:
+    return sorted(fd for fd in map(int, os.listdir(f"/proc/{pid}/fd")) if fd > 2 and fd != CHANNEL)
+
+
+def offsets(pid: int) -> dict[int, int]:
+    return {fd: processes.field(processes.read(pid, f"fdinfo/{fd}"), b"pos") for fd in _numbers(pid)}
+
+
+def directory(pid: int) -> str:
+    if os.stat(f"/proc/{pid}/cwd").st_nlink == 0:
+        raise Unforkable("the interpreter's current directory was deleted")
+    return os.readlink(f"/proc/{pid}/cwd")
+
+
+def open_files(pid: int) -> list[OpenFile]:
+    """How to open each file again in a fork."""
+    files: list[OpenFile] = []
+    alike: dict[tuple[str, int], list[int]] = {}
+    for fd in _numbers(pid):
+        link, info = f"/proc/{pid}/fd/{fd}", processes.read(pid, f"fdinfo/{fd}")
+        path, status = os.readlink(link), os.stat(link)
+        offset, flags = processes.field(info, b"pos"), processes.field(info, b"flags", 8)
+        if stat.S_IFMT(status.st_mode) not in (stat.S_IFREG, stat.S_IFDIR, stat.S_IFCHR) or not path.startswith("/"):
+            raise Unforkable(f"a pipe, socket or event source is open ({path})")
+        if path.endswith(" (deleted)") or path.startswith("/proc/"):
+            raise Unforkable(f"a file that cannot be opened again is open ({path})")
+        if b"\nlock:" in info:
+            raise Unforkable(f"a file is locked ({path})")
+        if stat.S_ISDIR(status.st_mode) and offset:
+            raise Unforkable(f"a directory is being listed ({path})")
+        others = alike.setdefault((path, offset), [])
+        twin = next((other for other in others if _share_offset(pid, other, fd)), fd)
+        others.append(fd)
+        files.append((fd, path, flags & ~_ONLY_AT_OPENING, offset, not flags & os.O_CLOEXEC, twin))
+    return files
+
+
+def _share_offset(pid: int, first: int, second: int) -> bool:
+    with suppress(OSError, KeyError):
+        return linux.syscall(seccomp.NUMBERS["kcmp"], pid, pid, 0, first, second) == 0
+    raise Unforkable("a file is open twice, and the kernel does not say whether the two share an offset")
+
+
+def check_mappings(pid: int, folders: tuple[str, ...]) -> None:
+    """Refuse memory that is shared, or that is a view of a file in `folders`."""
+    maps = processes.read(pid, "maps")
+    # Most processes have none of either, and searching is much cheaper than parsing.
+    for mark in (b"s ", *(b" " + os.fsencode(folder) + b"/" for folder in folders)):
+        start = 0
+        while (found := maps.find(mark, start)) >= 0:
+            start = maps.index(b"\n", found)
+            _, access, *_, path = maps[maps.rfind(b"\n", 0, found) + 1 : start].split(None, 5)
+            if mark != b"s " or (access.endswith(b"s") and (b"w" in access or path.endswith(b"(deleted)"))):
+                raise Unforkable(f"shared memory or a file is mapped ({os.fsdecode(path)})")

@@ -1,0 +1,114 @@
+"""Answers the filter's questions: may this process fork, send that signal, or change its namespaces?
+
+Branches must share a pid namespace, since one is forked from another and such namespaces nest only 32 deep. The gate
+keeps their signals apart instead, and it limits processes for root too, whom RLIMIT_NPROC does not bind.
+"""
+
+import ctypes
+import errno
+import fcntl
+import os
+import struct
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass
+
+from . import processes, seccomp
+
+_RECEIVE, _SEND = 0xC0502100, 0xC0182101
+_QUESTION = struct.Struct("QIIiIQ6Q")
+_ANSWER = struct.Struct("QqiI")
+_NAMES = {number: name for name, number in seccomp.NUMBERS.items()}
+
+
+@dataclass
+class Family:
+    """The processes of one running call."""
+
+    root: int
+    limit: int
+    size: int = 1  # at least its number of processes and threads; counted anew only when it reaches the limit
+    too_large: bool = False
+
+    def members(self) -> list[int]:
+        return [self.root, *processes.descendants(self.root)]
+
+    def count(self) -> int:
+        return sum(len(processes.threads(pid)) for pid in self.members())
+
+    def grow(self) -> bool:
+        if self.size >= self.limit and not self.too_large:
+            self.size = self.count()
+            self.too_large = self.size >= self.limit
+        self.size += 1
+        return not self.too_large
+
+
+class Gate:
+    def __init__(self) -> None:
+        self._families: dict[int, Family] = {}
+        self._permits: dict[int, list[str]] = {}
+
+    @contextmanager
+    def watch(self, family: Family) -> Iterator[None]:
+        """Let a call's processes fork, and signal each other."""
+        self._families[family.root] = family
+        try:
+            yield
+        finally:
+            del self._families[family.root]
+
+    @contextmanager
+    def permit(self, pid: int, *calls: str) -> Iterator[None]:
+        """Let a worker make each of these system calls once."""
+        self._permits[pid] = list(calls)
+        try:
+            yield
+        finally:
+            del self._permits[pid]
+
+    def serve(self, listener: int) -> None:
+        while True:
+            question = bytearray(_QUESTION.size)
+            with suppress(FileNotFoundError, InterruptedError):  # the asker was killed or interrupted
+                fcntl.ioctl(listener, _RECEIVE, question)
+                ticket, thread, _, number, _, _, first, second, *_ = _QUESTION.unpack(question)
+                error = self._decide(thread, _NAMES[number], ctypes.c_int(first).value, ctypes.c_int(second).value)
+                fcntl.ioctl(listener, _SEND, _ANSWER.pack(ticket, 0, -(error or 0), error is None))
+
+    def _decide(self, thread: int, call: str, first: int, second: int) -> int | None:
+        """None lets the system call go ahead. A number is returned in its place, as its errno."""
+        if call in (permits := self._permits.get(thread, [])):
+            permits.remove(call)
+            return None
+        family = self._family(thread)
+        if family and call in seccomp.FORKS:
+            if family.grow():
+                return None
+            processes.kill(family.root)
+            return errno.EAGAIN
+        if not family or call not in seccomp.SIGNALS:
+            return errno.EPERM
+        if first > 0:
+            return None if self._family(first) is family else errno.ESRCH
+        if call != "kill" or first == 0:
+            return None  # each call has a session of its own, so its process groups hold nothing else
+        return self._signal_many(family, thread, first, second)
+
+    def _family(self, thread: int) -> Family | None:
+        return next(filter(None, map(self._families.get, processes.lineage(thread))), None)
+
+    def _signal_many(self, family: Family, thread: int, target: int, number: int) -> int | None:
+        sender, result = next(processes.lineage(thread), None), errno.ESRCH
+        for pid in family.members():
+            try:
+                if target == -1 and pid != sender:
+                    os.kill(pid, number)
+                    result = 0
+                elif target != -1 and os.getpgid(pid) == -target:
+                    return None
+            except ProcessLookupError:
+                continue
+            except OSError as error:
+                return error.errno
+        return result

@@ -1,0 +1,99 @@
+"""The supervisor's side of a worker. The model's code has run in that process, so nothing it says is trusted."""
+
+import marshal
+import os
+import select
+import socket
+from typing import Any, ClassVar
+
+from . import processes
+from .errors import Lost
+from .gate import Gate
+from .worker import PACKET
+
+PATIENCE = 30.0  # seconds for a worker to carry out an order of ours
+
+
+def channel() -> tuple[socket.socket, socket.socket]:
+    return socket.socketpair(socket.AF_UNIX, socket.SOCK_SEQPACKET)
+
+
+class Handle:
+    pids: ClassVar[set[int]] = set()  # of all workers; any other process belongs to a call
+
+    def __init__(self, connection: socket.socket, gate: Gate, pid: int = 0) -> None:
+        connection.settimeout(PATIENCE)
+        self.connection, self.gate, self.pid = connection, gate, pid
+
+    def send(self, *order: Any, fd: int | None = None) -> None:
+        data = marshal.dumps(order)
+        try:
+            for start in range(0, len(data), PACKET):
+                more = start + PACKET < len(data)
+                packet = bytes([more]) + data[start : start + PACKET]
+                if more or fd is None:
+                    self.connection.send(packet)
+                else:
+                    socket.send_fds(self.connection, [packet], [fd])
+        except OSError as error:
+            raise Lost(f"its process is gone ({error})") from None
+
+    def receive(self) -> tuple[str, list[int]]:
+        """The answer to an order and any descriptor with it, or the `OSError` that the order met."""
+        try:
+            packet, fds, _, _ = socket.recv_fds(self.connection, 4096, 1)
+        except OSError as error:
+            raise Lost(f"its process did not answer ({error})") from None
+        word, _, text = packet.decode(errors="replace").partition(" ")
+        if word == "ok":
+            return text, fds
+        close_all(fds)
+        number, _, reason = text.partition(" ")
+        if word == "failed" and number.isdecimal():
+            raise OSError(int(number), reason)
+        raise Lost("its process broke the protocol" if packet else "its process is gone")
+
+    def answer(self) -> str:
+        text, fds = self.receive()
+        close_all(fds)
+        return text
+
+    def ask(self, *order: object) -> None:
+        self.send(*order)
+        self.answer()
+
+    def copy(self, watch: bool = False) -> "Handle":
+        """Fork the worker. With `watch`, its next answer is the exit code of the copy."""
+        ours, theirs = channel()
+        copy = Handle(ours, self.gate)
+        try:
+            with self.gate.permit(self.pid, "clone"):
+                with theirs:
+                    self.send("copy", watch, fd=theirs.fileno())
+                pid = int(copy.answer())
+            if pid in self.pids or processes.field(processes.read(pid, "status"), b"PPid") != self.pid:
+                raise Lost("its process named a child that is not its own")
+        except (Lost, OSError, ValueError) as error:
+            ours.close()
+            raise Lost(f"could not fork: {error}") from None
+        copy.pid = pid
+        self.pids.add(pid)
+        return copy
+
+    def is_alive(self) -> bool:
+        poll = select.poll()
+        poll.register(self.connection, select.POLLHUP)
+        return not poll.poll(0)
+
+    def close(self) -> None:
+        if self.connection.fileno() < 0:
+            return
+        if self.is_alive():  # or else its pid may be another's by now
+            processes.kill(self.pid)
+        self.pids.discard(self.pid)
+        self.connection.close()
+
+
+def close_all(fds: list[int]) -> None:
+    for fd in fds:
+        os.close(fd)

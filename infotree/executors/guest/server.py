@@ -1,0 +1,137 @@
+"""The supervisor. It serves each of the host's connections in a thread, and ends everything when the host goes."""
+
+import json
+import os
+import resource
+import signal
+import socket
+import sys
+import tempfile
+import threading
+import traceback
+from collections.abc import Callable
+from contextlib import ExitStack, suppress
+from typing import Any
+
+from . import linux, processes, warm, wire
+from .errors import Lost, Unforkable
+from .gate import Gate
+from .spaces import MountedSpace, PlainSpace, Space
+from .states import Sandbox, Snapshot, State
+
+
+class Server:
+    def __init__(self, warm: Snapshot, limits: dict[str, int]) -> None:
+        self._warm, self._limits = warm, limits
+        self._states: dict[int, State] = {}
+
+    def listen(self, control: socket.socket) -> None:
+        while True:
+            record, fds, _, _ = socket.recv_fds(control, wire.CONTROL.size, 1)
+            if not record:
+                return
+            if fds:
+                _spawn(self._serve, socket.socket(fileno=fds[0]))
+            else:
+                _spawn(self._close, *wire.CONTROL.unpack(record))
+
+    def _serve(self, connection: socket.socket) -> None:
+        with connection, suppress(OSError):
+            while True:
+                request, body = wire.receive(connection, sys.maxsize)
+                reply = self._answer(request, body, connection.fileno())
+                try:
+                    wire.send(connection, *reply)
+                except OSError:  # the host was interrupted, and will never learn of what was made
+                    self._close(request.get("new"))
+                    return
+                del body, reply
+
+    def _answer(self, request: wire.Header, body: bytes, host: int) -> tuple[wire.Header, bytes]:
+        try:
+            return self._carry_out(request, body, host)
+        except Unforkable as error:
+            return {"error": "fork", "reason": str(error)[:2000]}, b""
+        except Exception as error:
+            if isinstance(error, OSError) and request["op"] in ("read", "write"):
+                return {"error": "file", "errno": error.errno}, b""
+            if request["op"] != "fork":  # what state it is in is no longer known
+                self._close(request.get("id"))
+            elif not self._warm.worker.is_alive():
+                os.kill(os.getpid(), signal.SIGTERM)  # the host starts another supervisor
+            return {"error": "lost", "reason": (str(error) if isinstance(error, Lost) else repr(error))[:2000]}, b""
+
+    def _carry_out(self, request: wire.Header, body: bytes, host: int) -> tuple[wire.Header, bytes]:
+        op = request["op"]
+        if op == "close":
+            self._close(request["id"])
+            return {}, b""
+        state = self._states.get(request["id"]) if request["id"] else self._warm
+        if isinstance(state, Snapshot):
+            self._states[request["new"]] = state.fork()
+            return {}, b""
+        if not isinstance(state, Sandbox):
+            raise Lost("it died earlier")
+        with state.lock:
+            if state.closed:
+                raise Lost("it is closed")
+            if op == "run":
+                code = body.decode(errors="surrogatepass")
+                status, output = state.run(request["language"], code, request["timeout"], self._limits, host)
+                return {"status": status}, output
+            if op == "read":
+                return {}, state.read_file(request["path"], self._limits["disk"])
+            if op == "write":
+                state.write_file(request["path"], body)
+            else:
+                self._states[request["new"]] = state.snapshot()
+            return {}, b""
+
+    def _close(self, key: Any) -> None:
+        if state := self._states.pop(key, None):
+            with state.lock:
+                state.close()
+
+
+def _spawn(target: Callable[..., object], *arguments: object) -> None:
+    threading.Thread(target=target, args=arguments, daemon=True).start()
+
+
+def _fail(failure: threading.ExceptHookArgs) -> None:
+    """Without one of its threads the supervisor might hang the host, so it stops."""
+    traceback.print_exception(failure.exc_value)
+    os.kill(os.getpid(), signal.SIGTERM)
+
+
+def main() -> None:
+    config = json.loads(sys.argv[1])
+    control = socket.socket(fileno=config["control"])
+    if not os.path.exists(f"/proc/self/task/{os.getpid()}/children"):
+        sys.exit("this kernel does not list a process's children in /proc (CONFIG_PROC_CHILDREN)")
+    hard = resource.getrlimit(resource.RLIMIT_NOFILE)[1]
+    resource.setrlimit(resource.RLIMIT_NOFILE, (hard, hard))
+    linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 1)
+    os.umask(0)
+    if config["isolated"]:
+        MountedSpace.prepare()
+    gate = Gate()
+    try:
+        worker, listener = warm.start(config, gate)
+    except Lost:
+        sys.exit(1)  # it has said why
+    signal.signal(signal.SIGCHLD, signal.SIG_IGN)
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
+    threading.excepthook = _fail
+    sys.setswitchinterval(0.0005)  # every fork waits for the gate's thread
+    with ExitStack() as stack:
+        space: Space = MountedSpace(config["limits"]["disk"])
+        if not config["isolated"]:  # otherwise the kernel clears up: this is process 1 of its namespace
+            folder = tempfile.TemporaryDirectory(prefix="infotree-", dir=config["folder"], ignore_cleanup_errors=True)
+            space = PlainSpace(os.path.realpath(stack.enter_context(folder)))
+            stack.callback(processes.kill_descendants, os.getpid())
+        if listener is not None:
+            _spawn(gate.serve, listener)
+        with suppress(ConnectionError):
+            wire.send(control, {})
+            Server(Snapshot(worker, space), config["limits"]).listen(control)
+    os._exit(0)

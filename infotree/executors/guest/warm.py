@@ -1,0 +1,82 @@
+"""Starts the warm interpreter, from which every episode is forked."""
+
+import importlib
+import os
+import resource
+import shutil
+import socket
+import sys
+import traceback
+from contextlib import suppress
+from typing import Any, NoReturn
+
+from . import handle, linux, seccomp
+from .gate import Gate
+from .worker import CHANNEL, Worker
+
+
+def start(config: dict[str, Any], gate: Gate) -> tuple[handle.Handle, int | None]:
+    """Returns its handle, and the descriptor for the gate. Call this before any thread starts."""
+    ours, theirs = handle.channel()
+    if (pid := os.fork()) == 0:
+        try:
+            _become_worker(config, theirs)
+        except BaseException as error:
+            os.write(2, "".join(traceback.format_exception_only(error)).encode())
+        finally:
+            os._exit(1)
+    theirs.close()
+    worker = handle.Handle(ours, gate, pid)
+    ours.settimeout(None)  # imports take as long as they take; the host has a deadline
+    _, fds = worker.receive()
+    ours.settimeout(handle.PATIENCE)
+    return worker, fds[0] if fds else None
+
+
+def _become_worker(config: dict[str, Any], channel: socket.socket) -> NoReturn:
+    os.dup2(channel.fileno(), CHANNEL, inheritable=False)
+    os.closerange(3, CHANNEL)
+    os.setsid()
+    os.umask(0o022)
+    with suppress(OSError):
+        linux.write_setting("/proc/self/oom_score_adj", "1000")  # the kernel should kill these before the trainer
+    if config["isolated"]:
+        linux.unshare(linux.CLONE_NEWUSER)
+        linux.map_user(0)
+        linux.set_capabilities(0, 0)
+        linux.prctl(linux.PR_SET_DUMPABLE, 0)  # hides every worker from the others in /proc
+    if not (bash := shutil.which("bash")):
+        raise FileNotFoundError("bash is not installed")
+    for name in config["preload"]:
+        try:
+            importlib.import_module(name)
+        except Exception as error:
+            raise ImportError(f"cannot preload {name}: {error}") from None
+    _limit(config["limits"], config["isolated"])
+    worker = Worker(bash)
+    sys.path[0], sys.argv = "", [""]
+    listener = None
+    try:
+        # Without isolation /bin/sh may be dash, which gives up when a signal interrupts its wait for the gate.
+        listener = seccomp.install(ask_to_fork=config["isolated"])
+    except OSError:
+        if config["isolated"]:
+            raise
+    os.dup2(0, 1)
+    os.dup2(0, 2)
+    worker.reply("ok", listener)
+    if listener is not None:
+        os.close(listener)
+    worker.serve()
+
+
+def _limit(limits: dict[str, int], isolated: bool) -> None:
+    with open("/proc/self/statm") as file:
+        used = int(file.read().split()[0]) * resource.getpagesize()
+    wanted = {resource.RLIMIT_AS: used + limits["memory"], resource.RLIMIT_CORE: 0, resource.RLIMIT_NOFILE: 1024}
+    if not isolated:
+        wanted[resource.RLIMIT_FSIZE] = limits["disk"]
+    for kind, value in wanted.items():
+        hard = resource.getrlimit(kind)[1]
+        value = value if hard == resource.RLIM_INFINITY else min(value, hard)
+        resource.setrlimit(kind, (value, value))

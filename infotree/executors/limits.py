@@ -1,0 +1,21 @@
+"""What one sandbox may use."""
+
+from dataclasses import dataclass
+
+_LEAST = {"memory": 16 << 20, "disk": 1 << 16, "processes": 2, "output": 1}
+
+
+@dataclass(frozen=True)
+class Limits:
+    """Sizes are in bytes. The limit on time is an argument of each call."""
+
+    memory: int = 2 << 30  # for each process, beyond the preloaded modules, and for a call's processes together
+    disk: int = 256 << 20  # the working folder, /tmp and /dev/shm together
+    processes: int = 64  # processes and threads at one time, counting the interpreter
+    output: int = 1 << 16  # of one call; the middle of a longer output is cut
+
+    def __post_init__(self) -> None:
+        for name, least in _LEAST.items():
+            value = getattr(self, name)
+            if type(value) is not int or not least <= value < 1 << 60:
+                raise ValueError(f"Limits.{name} must be a whole number of at least {least}, not {value!r}")

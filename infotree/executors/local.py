@@ -1,0 +1,134 @@
+"""Executors that run on this machine."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import threading
+from collections.abc import Iterable
+from contextlib import ExitStack
+from dataclasses import asdict
+from pathlib import Path
+from typing import IO, Any
+
+from infotree.errors import SandboxError
+from infotree.executors import bubblewrap
+from infotree.executors.base import Executor, Sandbox
+from infotree.executors.client import Client
+from infotree.executors.limits import Limits
+
+_BOOT = "import sys; sys.path[0] = sys.argv.pop(); from guest.server import main; main()"
+_VARIABLES = {
+    "LANG": "C.UTF-8",
+    "PYTHONHASHSEED": "0",  # the order of a set is the same in every run
+    "PYTHONDONTWRITEBYTECODE": "1",  # a module rewritten within a second would be read from a stale cache
+    "PYTHONUNBUFFERED": "1",
+    "MALLOC_ARENA_MAX": "1",  # each further arena takes 64 MB of the limit on memory
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),  # threads do not fork
+}
+
+
+class _ForkingExecutor(Executor):
+    """Forks every sandbox from one warm interpreter, which starts on first use, and again after `close`."""
+
+    _isolated: bool
+    _patience: float  # seconds to wait for the supervisor, beyond a call's own time
+
+    def __init__(self, *, preload: Iterable[str] = ("numpy", "sympy"), limits: Limits | None = None) -> None:
+        self.preload = tuple(preload)
+        if isinstance(preload, str) or not all(isinstance(name, str) and name for name in self.preload):
+            raise TypeError(f"preload must be a sequence of module names, not {preload!r}")
+        if not isinstance(limits, Limits | None):
+            raise TypeError(f"limits must be a Limits, not {limits!r}")
+        self.limits = limits or Limits()
+        self._client: Client | None = None
+        self._locks: dict[int, threading.Lock] = {}
+
+    def start(self) -> Sandbox:
+        return self._connect().start()
+
+    def check(self) -> None:
+        client = self._connect()
+        try:
+            with client.start() as sandbox:
+                result = sandbox.run("bash", "true", 60)
+            if result.status != "ok":
+                raise SandboxError(f"bash does not run: {result.output}")
+        except SandboxError as error:
+            raise self._explain(error) from None
+
+    def close(self) -> None:
+        with self._lock():
+            if self._client:
+                self._client.close()
+            self._client = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_client": None, "_locks": {}}
+
+    def _lock(self) -> threading.Lock:
+        return self._locks.setdefault(os.getpid(), threading.Lock())  # a forked child may inherit one that is held
+
+    def _connect(self) -> Client:
+        if sys.platform != "linux":
+            raise SandboxError(
+                f"sandboxes need Linux, and this is {sys.platform}. Run InfoTree in a Linux virtual machine or "
+                "container (Lima or Docker Desktop on macOS, WSL 2 on Windows)."
+            )
+        with self._lock():
+            if not (self._client and self._client.is_running()):
+                try:
+                    self._client = Client(self._launch, self.limits, self._patience)
+                except (SandboxError, OSError) as error:
+                    raise self._explain(error) from None
+            return self._client
+
+    def _explain(self, error: Exception) -> SandboxError:
+        message = f"{type(self).__name__} cannot start a sandbox: {error}"
+        if self._isolated and "cannot preload" not in message:
+            message += f'\n{bubblewrap.remedy()} To run the model\'s code with no isolation, use executor="unsafe".'
+        return SandboxError(message)
+
+    def _launch(self, control: int, log: IO[bytes]) -> subprocess.Popen[bytes]:
+        config = {
+            "control": control,
+            "isolated": self._isolated,
+            "preload": self.preload,
+            "limits": asdict(self.limits),
+        }
+        with ExitStack() as stack:
+            if self._isolated:
+                words, fds = bubblewrap.command(stack)
+                python, guest_parent = bubblewrap.PYTHON, bubblewrap.GUEST_PARENT
+            else:
+                words, fds = [], []
+                python, guest_parent = sys.executable, str(Path(__file__).parent)
+                config["folder"] = tempfile.gettempdir()
+            return subprocess.Popen(
+                [*words, python, "-c", _BOOT, json.dumps(config), guest_parent],
+                stdin=stack.enter_context(open(os.devnull, "r+b")),
+                stdout=log,
+                stderr=log,
+                cwd="/",
+                env={**_VARIABLES, "PATH": f"{os.path.dirname(python)}:/usr/bin:/bin:/usr/sbin:/sbin"},
+                pass_fds=[control, *fds],
+                start_new_session=True,  # Ctrl-C is for the owner, who may want to carry on
+            )
+
+
+class LocalExecutor(_ForkingExecutor):
+    """Sandboxes isolated with bubblewrap, whose snapshots are forks of the live process.
+
+    Args:
+        preload: Modules imported once for all sandboxes. With none, forks are faster and smaller.
+        limits: What each sandbox may use.
+    """
+
+    _isolated, _patience = True, 120
+
+
+class UnsafeExecutor(_ForkingExecutor):
+    """As `LocalExecutor`, but with no isolation: the model's code can do whatever this user can."""
+
+    _isolated, _patience = False, 3600  # a call may have to wait for those of the episode's other branches
