@@ -1,5 +1,6 @@
 """Readers that rewrite a model family's tool calls in the one format that environments read."""
 
+import ast
 import copy
 import json
 import logging
@@ -17,6 +18,8 @@ Reader = Callable[[str, Tools], str]  # a turn's text, without reasoning and end
 _FENCED_PYTHON = re.compile(r"^ {0,3}```(?:python3?|py)[ \t]*\r?\n(.*?)^ {0,3}```", re.DOTALL | re.MULTILINE)
 _BARE_CALL = re.compile(r'\{\s*(?:"type"\s*:\s*"function"\s*,\s*)?"name"\s*:')
 _PYTHON_TAG = "<|python_tag|>"
+_LIST_START, _LIST_END = "<|tool_call_start|>", "<|tool_call_end|>"
+_CALL_TAG = re.compile(r"<[^<>/]*tool.?call[^<>]*>")
 
 
 def native_reader(tokenizer: Any, template: Template) -> Reader | None:
@@ -29,6 +32,8 @@ def native_reader(tokenizer: Any, template: Template) -> Reader | None:
             return _read_tagged
         if '{"name":"probe","parameters":' in sample:
             return _read_bare_json
+        if f"{_LIST_START}[probe(" in sample:
+            return _read_call_list
         if reader := _library_reader(tokenizer, template):
             return reader
     logger.warning("The chat template's own tool-call format is unknown, so the prompt asks for <tool_call> tags.")
@@ -50,12 +55,38 @@ def _read_bare_json(text: str, tools: Tools) -> str:
     calls: list[str] = []
     while match:
         try:
-            call, end = json.JSONDecoder().raw_decode(text, match.start())
+            call, end = json.JSONDecoder(strict=False).raw_decode(text, match.start())
         except (ValueError, RecursionError):
             return "".join(calls) + _unreadable(text[match.start() :])
         calls.append(_tagged(call["name"], call.get("parameters", call.get("arguments", {}))))
         match = _BARE_CALL.search(text, end)
     return "".join(calls)
+
+
+def _read_call_list(text: str, tools: Tools) -> str:
+    """LFM2 writes `[name(key='value'), ...]` between two tags. TRL's parser for it leaves escapes in the strings."""
+    _, tag, rest = text.partition(_LIST_START)
+    if not tag:
+        return text
+    source = rest.partition(_LIST_END)[0].strip()
+    for attempt in (source, source.replace("\n", "\\n")):  # some of its templates leave line breaks in strings
+        try:
+            calls: Any = ast.parse(attempt, mode="eval").body
+            if calls.elts and not any(call.args for call in calls.elts):
+                return "".join(_tagged(c.func.id, {k.arg: _literal(k.value) for k in c.keywords}) for c in calls.elts)
+        except (SyntaxError, ValueError, TypeError, AttributeError, RecursionError, MemoryError):
+            continue
+    return _unreadable(source)
+
+
+def _literal(node: ast.expr) -> Any:
+    """A value in Python's spelling, or in JSON's, which these templates use for mappings."""
+    return ast.literal_eval(_JSONNames().visit(node))
+
+
+class _JSONNames(ast.NodeTransformer):
+    def visit_Name(self, node: ast.Name) -> ast.Constant:
+        return ast.Constant(json.loads(node.id))  # true, false or null
 
 
 def read_fenced(text: str) -> str:
@@ -65,25 +96,31 @@ def read_fenced(text: str) -> str:
 
 def _library_reader(tokenizer: Any, template: Template) -> Reader | None:
     """The parser of transformers, for a family whose response template the tokenizer or TRL has."""
-    from trl.chat_template_utils import add_response_schema
-
+    if not (tag := _CALL_TAG.search(template.sample_call or "")):
+        return None
     if getattr(tokenizer, "response_template", None) is None:
         try:
+            from trl.chat_template_utils import add_response_schema
+
             tokenizer = add_response_schema(copy.copy(tokenizer))
-        except ValueError:
+        except (ImportError, ValueError):
             return None
-    opening = template.opening.rstrip()
-    opening = opening.removesuffix("<think>") if opening.endswith("<think>") else template.opening  # already cut off
+    closing = "</think>" if template.opens_reasoning else ""  # the reasoning is already cut off
 
     def read(text: str, tools: Tools) -> str:
         try:
-            message = tokenizer.parse_response(text + template.call_end, prefix=opening, tools=list(tools))
+            message = tokenizer.parse_response(
+                closing + text + template.call_end, prefix=template.opening, tools=list(tools)
+            )
             calls = [call["function"] for call in message.get("tool_calls", [])]
-            if calls:
-                return "".join(_tagged(call["name"], call.get("arguments") or {}) for call in calls)
+            action = "".join(_tagged(call["name"], call.get("arguments") or {}) for call in calls)
+            content = (message.get("content") or "").removesuffix(template.call_end)
         except (ValueError, TypeError, KeyError, RecursionError):
-            return _unreadable(text)
-        return (message.get("content") or "").removesuffix(template.call_end)
+            action, content = "", text
+        # The tag says whether the turn calls. A parser may drop a broken call, or see one in plain text.
+        if tag[0] in text:
+            return action or _unreadable(text.partition(tag[0])[2])
+        return text if action else content
 
     return read
 

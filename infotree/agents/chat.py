@@ -24,6 +24,9 @@ class ChatFormat:
         system_prompt: Goes before each task.
         fenced_python: Whether a fenced Python block calls the `python` tool.
         template_kwargs: Passed to the chat template, such as `{"enable_thinking": False}`.
+
+    Raises:
+        ValueError: The template cannot be followed turn by turn. The message says why.
     """
 
     def __init__(
@@ -78,7 +81,7 @@ class ChatFormat:
     def action(self, text: str, tools: Tools) -> str:
         """A turn's text as an environment reads it: without reasoning, and with calls in the environment's format."""
         spoken = self._spoken(text)
-        action = self._reader(spoken, tools) if self._reader else spoken
+        action = self._reader(spoken, tools) if self._reader and tools else spoken
         if self._fences_call(tools) and "<tool_call>" not in action:
             return read_fenced(spoken) or action
         return action
@@ -95,7 +98,7 @@ class ChatFormat:
         return self._fences_call(tools) and bool(read_fenced(spoken))
 
     def _starts_with_reasoning(self, text: str) -> bool:
-        return self._template.opening.rstrip().endswith("<think>") or text.lstrip().startswith("<think>")
+        return self._template.opens_reasoning or text.lstrip().startswith("<think>")
 
     def _spoken(self, text: str) -> str:
         if self._template.is_plain:

@@ -1,5 +1,6 @@
 """The agent loop: one turn at a time for many episodes at once, on token ids that are never encoded twice."""
 
+import math
 import random
 import sys
 from collections.abc import Callable, Sequence
@@ -74,7 +75,7 @@ class Agent:
     def __init__(self, policy: Policy, chat: ChatFormat, max_tokens: int | None = 4096, temperature: float = 1.0):
         if max_tokens is not None and max_tokens < 1:
             raise ValueError(f"max_tokens must be 1 or more, not {max_tokens}.")
-        if not temperature >= 0:
+        if not 0 <= temperature < math.inf:
             raise ValueError(f"temperature must be 0 or more, not {temperature}.")
         self.policy, self.chat, self.max_tokens, self.temperature = policy, chat, max_tokens, temperature
 
@@ -90,8 +91,10 @@ class Agent:
         turns = [Completion((), (), (), "stop_string")] * len(episodes)
         unfinished = list(range(len(episodes)))
         while unfinished:
-            completions = self.policy.generate([self._request(episodes[i], turns[i].ids) for i in unfinished])
-            for i, completion in zip(unfinished, completions, strict=True):
+            requests = [self._request(episodes[i], turns[i].ids) for i in unfinished]
+            for i, request, completion in zip(unfinished, requests, self.policy.generate(requests), strict=True):
+                if not 1 <= len(completion.ids) <= request.max_tokens:
+                    raise ValueError(f"The policy gave {len(completion.ids)} tokens, not 1 to {request.max_tokens}.")
                 turns[i] = turns[i].followed_by(completion)
             unfinished = [
                 i
@@ -142,10 +145,12 @@ class Agent:
         truncated: bool,
         info: dict[str, Any],
     ) -> dict[str, Any]:
+        if not math.isfinite(reward):
+            raise ValueError(f"The environment gave a reward of {reward}. A reward must be a finite number.")
         calls = info.get("tool_calls", context.last.tool_calls + (not terminated))
         outcome = {
             "observation": observation,
-            "tool_calls": calls,
+            "tool_calls": int(calls),
             "cost": float(info.get("cost", calls)),
             "reward": context.last.reward + float(reward),
         }

@@ -24,6 +24,12 @@ class Completion:
     entropies: tuple[float, ...]
     finish: Literal["stop_id", "stop_string", "length"]
 
+    def __post_init__(self) -> None:
+        if not len(self.ids) == len(self.logprobs) == len(self.entropies):
+            raise ValueError("A completion needs one log-probability and one entropy for each token.")
+        for name in ("ids", "logprobs", "entropies"):  # forks share them, so a policy's lists are not kept
+            object.__setattr__(self, name, tuple(getattr(self, name)))
+
     def followed_by(self, rest: "Completion") -> "Completion":
         return Completion(
             self.ids + rest.ids, self.logprobs + rest.logprobs, self.entropies + rest.entropies, rest.finish

@@ -16,6 +16,7 @@ _PLAIN = (
     "{% if add_generation_prompt %}Assistant:{% endif %}"
 )
 _MARK = "mark7c1e"  # stands for the end of the model's turn
+_OUTPUT = "output5a2f"  # stands for text that must reach the model
 _QUESTION = {"role": "user", "content": "question"}
 
 
@@ -25,11 +26,22 @@ class Template:
     def __init__(self, tokenizer: Any, stop_ids: Iterable[int], kwargs: dict[str, Any]) -> None:
         self._tokenizer = tokenizer
         self.is_plain = tokenizer.chat_template is None
+        if self.is_plain and kwargs:
+            raise ValueError(f"The tokenizer has no chat template, so {', '.join(kwargs)} would have no effect.")
         self._kwargs = {"chat_template": _PLAIN} if self.is_plain else kwargs
-        self.opening = self.render([_QUESTION])  # ends as every prompt does, which may start the turn
+        try:
+            self.opening = self.render([_QUESTION])  # ends as every prompt does, which may start the turn
+            after_answer = self._after_turn(_answered(_QUESTION))
+        except (TemplateError, TypeError) as error:
+            raise _unusable(f"it cannot render a chat of plain text ({error})") from error
+        self.opens_reasoning = self.opening.rstrip().endswith("<think>")
         # The tokens that end a turn, by their text. A generation config does not always list the template's own.
         self.stops = {tokenizer.decode([i]): i for i in [*stop_ids, tokenizer.eos_token_id] if i is not None}
-        self._add_stops(self._ids(self._after_turn(_answered(_QUESTION)))[:1])
+        self._add_stops(self._ids(after_answer)[:1])
+        if _OUTPUT not in self.after_reply(_OUTPUT)[1]:
+            raise _unusable("no token ends the assistant's turn before the next message")
+        if self._stops_after_reasoning():
+            raise _unusable("it writes reasoning as a message of its own, which would be graded as the answer")
         self.sample_call = self._sample_call()
         self.call_end = self.after_results([("probe", "output")])[0] if self.sample_call else ""
 
@@ -66,20 +78,31 @@ class Template:
         schema = {"name": _MARK, "description": "", "parameters": {"type": "object", "properties": {}}}
         try:
             sample = self.render([_QUESTION, _calls(["probe"])], generation_prompt=False)
-            end, rest = self.after_results([("probe", "output5a2f")])
+            end, rest = self.after_results([("probe", _OUTPUT)])
             listing = self.render([_QUESTION], [{"type": "function", "function": schema}])
         except (TemplateError, TypeError, ValueError):
             return None
-        if "output5a2f" not in rest or _MARK not in listing:
+        if _OUTPUT not in rest or _MARK not in listing:
             return None
-        if not end:  # a call has an ending of its own
-            self._add_stops(self._ids(sample.partition(_MARK)[2])[-1:])
+        if not end:  # a call has an ending of its own: the special token that asks for its result
+            last = self._ids(sample.partition(_MARK)[2])[-1:]
+            following = self._ids(rest.removeprefix(sample.partition(_MARK)[2]))[:1]
+            control = self._tokenizer.added_tokens_decoder
+            self._add_stops([i for i in last + following if i in control and control[i].special][:1] or last)
         return sample
+
+    def _stops_after_reasoning(self) -> bool:
+        turn = {"role": "assistant", "content": _MARK, "thinking": _OUTPUT, "reasoning_content": _OUTPUT}
+        try:
+            rendered = self.render([_QUESTION, turn], generation_prompt=False)
+        except (TemplateError, TypeError):
+            return False
+        return bool(self._split_at_stop(rendered.partition(_OUTPUT)[2].partition(_MARK)[0])[0])
 
     def _after_turn(self, messages: list[Message]) -> str:
         _, mark, rest = self.render([_QUESTION, *messages]).partition(_MARK)
         if not mark:
-            raise ValueError("The chat template leaves out the assistant's turns.")
+            raise _unusable("it leaves out an assistant's turn that is plain text")
         return rest
 
     def _split_at_stop(self, text: str) -> tuple[str, str]:
@@ -95,6 +118,10 @@ class Template:
     def _add_stops(self, ids: list[int]) -> None:
         control = self._tokenizer.added_tokens_decoder
         self.stops |= {self._tokenizer.decode([i]): i for i in ids if i in control}
+
+
+def _unusable(reason: str) -> ValueError:
+    return ValueError(f"This chat template is not supported: {reason}. Set tokenizer.chat_template to another.")
 
 
 def _answered(reply: Message) -> list[Message]:

@@ -19,26 +19,30 @@ class TransformersPolicy:
     """
 
     def __init__(self, model: Any, tokenizer: Any, batch_size: int = 128) -> None:
+        if batch_size < 1:
+            raise ValueError(f"batch_size must be 1 or more, not {batch_size}.")
         self.model = model
         self.tokenizer = tokenizer
         self.batch_size = batch_size
         self.context_length: int | None = getattr(model.config.get_text_config(), "max_position_embeddings", None)
         base = model.get_base_model() if hasattr(model, "get_base_model") else model  # under a PEFT wrapper
         self._accepted = set(inspect.signature(type(base).forward).parameters)
-        if "past_key_values" not in self._accepted:
+        self._cache_name = "cache" if "cache" in self._accepted else "past_key_values"  # its name in older releases
+        if self._cache_name not in self._accepted:
             raise ValueError(f"{type(base).__name__} has no key-value cache, which TransformersPolicy needs.")
 
     def generate(self, requests: Sequence[Request]) -> list[Completion]:
         rows = [_Row(request, random.Random(request.seed)) for request in requests]
         by_length = sorted(rows, key=lambda row: (len(row.request.prompt_ids), row.request.prompt_ids))
-        was_training = self.model.training
+        modes = [(module, module.training) for module in self.model.modules()]  # a frozen part may be in eval mode
         self.model.eval()
         try:
             with torch.no_grad():
                 for start in range(0, len(rows), self.batch_size):
                     self._decode(by_length[start : start + self.batch_size])
         finally:
-            self.model.train(was_training)
+            for module, training in modes:
+                module.training = training
         return [Completion(tuple(r.ids), tuple(r.logprobs), tuple(r.entropies), r.finish) for r in rows]
 
     def _decode(self, rows: list["_Row"]) -> None:
@@ -76,11 +80,11 @@ class TransformersPolicy:
         output = self.model(
             input_ids=ids,
             attention_mask=mask,
-            past_key_values=cache,
             use_cache=True,
+            **{self._cache_name: cache},
             **{name: value for name, value in optional.items() if name in self._accepted},
         )
-        return output.logits[:, -1].to(ids.device), output.past_key_values
+        return output.logits[:, -1].to(ids.device), getattr(output, self._cache_name)
 
 
 def sample(
