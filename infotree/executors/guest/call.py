@@ -73,6 +73,9 @@ class Call:
                 if status in ("ok", "error"):
                     status = self._keep(fork, status, threads)
             finally:
+                if not original.is_alive() and fork.is_alive():  # nothing would collect the fork's orphans
+                    processes.kill(fork.pid, signal.SIGSTOP)
+                    processes.kill_descendants(fork.pid, Handle.pids)
                 if self.worker is not fork:
                     fork.close()
                 processes.kill_descendants(original.pid, Handle.pids)

@@ -42,11 +42,20 @@ def open_files(pid: int) -> list[OpenFile]:
             raise Unforkable(f"a file is locked ({path})")
         if stat.S_ISDIR(status.st_mode) and offset:
             raise Unforkable(f"a directory is being listed ({path})")
+        if stat.S_ISREG(status.st_mode) and flags & os.O_RDWR and _is_database(link, flags):
+            raise Unforkable(f"an SQLite database is open, and would refuse to write to a copy of its file ({path})")
         others = alike.setdefault((path, offset), [])
         twin = next((other for other in others if _share_offset(pid, other, fd)), fd)
         others.append(fd)
         files.append((fd, path, flags & ~_ONLY_AT_OPENING, offset, not flags & os.O_CLOEXEC, twin))
     return files
+
+
+def _is_database(link: str, flags: int) -> bool:
+    with open(link, "rb", buffering=0) as file:
+        start = file.read(16)
+    # A new database is empty, so only the way SQLite opens it gives it away.
+    return start == b"SQLite format 3\0" if start else bool(flags & os.O_NOFOLLOW)
 
 
 def _share_offset(pid: int, first: int, second: int) -> bool:

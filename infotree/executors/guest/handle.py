@@ -50,7 +50,7 @@ class Handle:
         close_all(fds)
         number, _, reason = text.partition(" ")
         if word == "failed" and number.isdecimal():
-            raise OSError(int(number), reason)
+            raise OSError(int(number), reason.removeprefix(f"[Errno {number}] "))
         raise Lost("its process broke the protocol" if packet else "its process is gone")
 
     def answer(self) -> str:

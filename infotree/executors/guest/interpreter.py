@@ -28,9 +28,8 @@ class Interpreter:
     def __init__(self) -> None:
         self._main = sys.modules["__main__"] = ModuleType("__main__")  # pickle looks for the code's classes there
         vars(self._main)["__builtins__"] = builtins
-        self._streams: dict[str, Any] = {}
+        self._streams: dict[str, Any] = {}  # made in the first call: a stream remembers whether it could seek
         self._calls = 0
-        self._reset_streams()
 
     def run(self, code: str) -> bool:
         """Run code and echo its last expression. Returns whether it succeeded."""

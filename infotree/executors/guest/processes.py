@@ -1,12 +1,17 @@
 """Finding, measuring and ending processes through /proc. Any of them may exit at any moment."""
 
+import errno
 import os
+import select
 import signal
 import time
 from collections.abc import Container, Iterator
 from contextlib import suppress
 
+from . import linux
 from .errors import Lost
+
+_PIDFD_OPEN = 434  # on every architecture; some builds of Python lack `os.pidfd_open`
 
 
 def read(pid: int, name: str) -> bytes:
@@ -44,15 +49,34 @@ def descendants(pid: int, spared: Container[int] = ()) -> list[int]:
 
 
 def lineage(thread: int) -> Iterator[int]:
-    """The process of a thread, then its ancestors."""
-    while thread > 1 and (status := read(thread, "status")):
-        yield field(status, b"Tgid")
-        thread = field(status, b"PPid")
+    """The process of a thread, then its ancestors. Some may come twice."""
+    for _ in range(200):
+        pid = thread
+        while pid not in (0, 1, os.getpid()) and (status := read(pid, "status")):
+            yield field(status, b"Tgid")
+            pid = field(status, b"PPid")
+        if pid in (0, 1, os.getpid(), thread):
+            return
+        time.sleep(0.0005)  # an ancestor is exiting, and its children are about to get a new parent
 
 
 def is_running(pid: int) -> bool:
-    status = read(pid, "status")
-    return bool(status) and (b"\nState:\tZ" not in status or field(status, b"Threads") > 1)
+    """Whether it has yet to finish exiting. /proc cannot say: it may hide a process that still has its children."""
+    try:
+        fd = linux.syscall(_PIDFD_OPEN, pid, 0)
+    except OSError as error:
+        if error.errno in (errno.ESRCH, errno.ENOENT, errno.EINVAL):
+            return False
+        if error.errno not in (errno.ENOSYS, errno.EPERM):  # an old kernel, or a container's filter
+            raise
+        status = read(pid, "status")
+        return bool(status) and (b"\nState:\tZ" not in status or field(status, b"Threads") > 1)
+    poll = select.poll()
+    poll.register(fd, select.POLLIN)
+    try:
+        return not poll.poll(0)
+    finally:
+        os.close(fd)
 
 
 def memory(pids: list[int]) -> int:

@@ -28,12 +28,12 @@ _END = b"\0end\0"
 
 # Prints the commands that rebuild this shell. Options come last, since they change how the rest is read.
 _SAVE = r"""
-builtin printf '%s\0' "$-";
+builtin printf '%s\0' "$-"; builtin set +xv;
 builtin printf 'builtin cd -- %q || builtin echo "bash: the current directory is gone" >&252\n' "${DIRSTACK[0]:-$PWD}";
 for ((__i = ${#DIRSTACK[@]} - 1; __i > 0; __i--)); do
 builtin printf 'builtin pushd -n -- %q\n' "${DIRSTACK[__i]}"; done;
-builtin unset __i;
-builtin declare -p;
+builtin unset __i __code;
+builtin declare -p; builtin printf '\0';
 builtin echo "RANDOM=$((RANDOM << 15 | RANDOM)); builtin shopt -s extglob; builtin set --";
 (($#)) && builtin printf 'builtin set -- "$@" %q\n' "$@";
 builtin declare -f; builtin umask -p; builtin trap -p; builtin alias -p; builtin shopt -p; builtin set +o;
@@ -47,12 +47,12 @@ _SCRIPT = (
     f'builtin eval "$__code" {_STATE}>&-; '
     f"{{ __status=$?; {{ {_SAVE}; }} >&{_STATE} || builtin :; builtin exit $__status; }} >/dev/null 2>&1"
 )
-# Variables that bash keeps itself, and options that would trace the script above.
+# Variables that bash, or the script above, keeps itself.
 _NOT_CARRIED = re.compile(
-    rb"^(declare -\S+ (BASH(OPTS|PID)"
+    rb"^declare -\S+ (BASH(OPTS|PID)"
     rb"|BASH_(ALIASES|ARG[CV]0?|CMDS|COMMAND|EXECUTION_STRING|LINENO|SOURCE|SUBSHELL|VERSINFO)"
-    rb"|DIRSTACK|EPOCH\w+|E?UID|FUNCNAME|GROUPS|HISTCMD|LINENO|PIPESTATUS|PPID|S?RANDOM|SECONDS|SHELLOPTS|_|__code"
-    rb"|__status)(=.*)?|set -o (xtrace|verbose))\n",
+    rb"|DIRSTACK|EPOCH\w+|E?UID|FUNCNAME|GROUPS|HISTCMD|LINENO|PIPESTATUS|PPID|S?RANDOM|SECONDS|SHELLOPTS|_"
+    rb"|__status)(=.*)?\n",
     re.MULTILINE,
 )
 
@@ -76,7 +76,8 @@ class Shell:
             raise ChildProcessError(f"The shell was killed by signal {-status}.")
         if saved.endswith(_END):
             options, _, state = saved.removesuffix(_END).partition(b"\0")
-            self._traced, self._state = b"x" in options, _NOT_CARRIED.sub(b"", state)
+            variables, _, rest = state.partition(b"\0")
+            self._traced, self._state = b"x" in options, _NOT_CARRIED.sub(b"", variables) + rest
         else:
             say(f"[The shell exited with status {status}. Its directory and variables are as before this call.]\n")
         return status == 0

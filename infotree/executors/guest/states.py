@@ -67,6 +67,7 @@ class Sandbox(State):
 
     def snapshot(self) -> Snapshot:
         pid = self.worker.pid
+        self.worker.ask("settle")
         try:
             with self.space.in_place():
                 descriptors.check_mappings(pid, self.space.folders)

@@ -14,6 +14,7 @@ from gc import disable, enable, isenabled
 from marshal import loads
 from os import (
     O_RDWR,
+    WNOHANG,
     _exit,
     chdir,
     close,
@@ -26,6 +27,7 @@ from os import (
     set_inheritable,
     setsid,
     wait,
+    waitpid,
     waitstatus_to_exitcode,
 )
 from os import open as open_fd
@@ -89,6 +91,7 @@ class Worker:
             while (child := wait())[0] != pid:
                 pass
             signal(SIGCHLD, SIG_IGN)
+            _reap()
             self.reply(f"ok {waitstatus_to_exitcode(child[1])}")
 
     def isolate(self, flags: int, kept: int) -> None:
@@ -123,6 +126,10 @@ class Worker:
             close(fresh)
             if offset:
                 lseek(fd, offset, 0)
+        self.reply("ok")
+
+    def settle(self) -> None:
+        """Answer once the last order is done with: it may close a descriptor after its own answer."""
         self.reply("ok")
 
     def seek(self, offsets: dict[int, int]) -> None:
@@ -212,6 +219,15 @@ class Worker:
             fds += [int.from_bytes(data, sys.byteorder) for _, _, data in rights]
             if packet[0] == 0:  # no more packets follow
                 return [*loads(b"".join(parts)), *fds]
+
+
+def _reap() -> None:
+    """Collect the children that died before SIGCHLD was ignored."""
+    try:
+        while waitpid(-1, WNOHANG)[0]:
+            pass
+    except ChildProcessError:
+        pass
 
 
 def _fork_among_threads(get: Any = random.getstate, put: Any = random.setstate) -> int:

@@ -1,0 +1,26 @@
+import pytest
+
+from infotree.executors import LocalExecutor, UnsafeExecutor
+
+# An executor added here has to pass the conformance suite.
+EXECUTORS = {
+    "local": LocalExecutor,
+    "unsafe": UnsafeExecutor,
+}
+
+
+@pytest.fixture(scope="module", params=EXECUTORS)
+def make_executor(request):
+    return EXECUTORS[request.param]
+
+
+@pytest.fixture(scope="module")
+def executor(make_executor):
+    with make_executor() as executor:
+        yield executor
+
+
+@pytest.fixture
+def sandbox(executor):
+    with executor.start() as sandbox:
+        yield sandbox

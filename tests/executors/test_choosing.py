@@ -1,0 +1,94 @@
+"""Naming and configuring an executor, and what it says when it cannot work."""
+
+import copy
+import pickle
+import sys
+
+import pytest
+
+from infotree.errors import ForkError, SandboxError
+from infotree.executors import Limits, LocalExecutor, UnsafeExecutor, bubblewrap, get_executor
+from tests.executors.calls import bash, fork, python
+
+
+@pytest.fixture(scope="module")
+def executor():
+    with LocalExecutor(preload=()) as executor:
+        yield executor
+
+
+def test_names_give_shared_executors_and_auto_is_isolated():
+    assert type(get_executor("auto")) is LocalExecutor
+    assert type(get_executor("unsafe")) is UnsafeExecutor
+    assert get_executor("local") is get_executor("local")
+    assert get_executor(own := LocalExecutor()) is own
+
+
+@pytest.mark.parametrize(
+    ("make", "error", "message"),
+    [
+        (lambda: get_executor("locl"), ValueError, "unknown executor 'locl'.*'local'"),
+        (lambda: get_executor(LocalExecutor), TypeError, "a name or an Executor"),
+        (lambda: get_executor("local", image="debian"), ValueError, "needs the Docker executor"),
+        (lambda: LocalExecutor(preload="numpy"), TypeError, "sequence of module names"),
+        (lambda: LocalExecutor(limits={"disk": 1}), TypeError, "must be a Limits"),
+        (lambda: Limits(memory=512), ValueError, "Limits.memory must be .* at least"),
+        (lambda: Limits(disk=1e9), ValueError, "Limits.disk must be a whole number"),
+    ],
+)
+def test_a_bad_setting_is_named(make, error, message):
+    with pytest.raises(error, match=message):
+        make()
+
+
+def test_a_missing_module_is_not_blamed_on_the_system():
+    with pytest.raises(SandboxError, match="cannot preload nonesuch") as caught:
+        LocalExecutor(preload=["nonesuch"]).check()
+    assert "namespaces" not in str(caught.value)
+
+
+def test_a_system_without_namespaces_gets_the_cause_and_a_remedy(tmp_path, monkeypatch):
+    (program := tmp_path / "bwrap").write_text("#!/bin/sh\necho 'bwrap: no namespaces here' >&2; exit 1\n")
+    program.chmod(0o755)
+    monkeypatch.setattr(bubblewrap, "_find", lambda: str(program))
+    with pytest.raises(SandboxError, match=r'(?s)no namespaces here.*sysctl.*executor="unsafe"'):
+        LocalExecutor().start()
+
+
+def test_another_system_is_told_to_use_linux(monkeypatch):
+    monkeypatch.setattr(sys, "platform", "darwin")
+    with pytest.raises(SandboxError, match="need Linux, and this is darwin"):
+        LocalExecutor().check()
+
+
+def test_the_unsafe_executor_sees_host_files_but_not_variables(tmp_path, monkeypatch):
+    monkeypatch.setenv("INFOTREE_TEST_MARK", "host-value")
+    (tmp_path / "a").write_text("host")
+    with UnsafeExecutor(preload=()) as executor:
+        assert bash(executor.start(), f"cat {tmp_path}/a; echo $INFOTREE_TEST_MARK") == "host"
+
+
+def test_an_executor_can_be_copied_and_pickled_but_a_sandbox_cannot(executor, sandbox):
+    assert copy.deepcopy(executor) is executor
+    with pickle.loads(pickle.dumps(executor)) as other:
+        assert python(other.start(), "import sys; 'numpy' in sys.modules") == "False"
+    with pytest.raises(TypeError, match=r"use snapshot\(\) and fork\(\)"):
+        copy.deepcopy(sandbox)
+
+
+@pytest.mark.parametrize(
+    ("code", "reason", "remedy"),
+    [
+        ("r, w = os.pipe()", "pipe", "os.close(r); os.close(w)"),
+        ("import fcntl; f = open('a', 'w'); fcntl.flock(f, fcntl.LOCK_EX)", "locked", "f.close()"),
+        ("import mmap; m = mmap.mmap(-1, 1)", "shared memory", "m.close()"),
+        ("import sqlite3; c = sqlite3.connect('d')", "SQLite", "c.close()"),
+        ("os.mkdir('d'); os.chdir('d'); os.rmdir('../d')", "directory was deleted", "os.chdir('/')"),
+    ],
+)
+def test_a_refused_fork_says_why_and_works_once_that_is_gone(sandbox, code, reason, remedy):
+    python(sandbox, f"import os; x = 1\n{code}")
+    with pytest.raises(ForkError, match=reason):
+        sandbox.snapshot()
+    python(sandbox, remedy)
+    assert python(fork(sandbox), "x") == "1"
