@@ -1,0 +1,1 @@
+"""`infotree demo`: a whole training run on a CPU, with nothing to download."""

@@ -1,0 +1,32 @@
+"""Episodes of `Practice` by a teacher who often mixes an instruction up with its opposite."""
+
+import random
+from dataclasses import dataclass
+
+from infotree.envs.base import Task
+from infotree.envs.calls import tool_call
+from infotree.envs.practice import outcome, reveal
+
+# The chance that the teacher follows a rule, by turns through the rules. It mostly gets every fifth one wrong, so
+# taking the likeliest token does not mend a model that imitates it: only the rewards can.
+SKILL = (0.95, 0.7, 0.35, 0.8, 0.9)
+
+
+@dataclass(frozen=True)
+class Demonstration:
+    prompt: str
+    calls: list[tuple[str, str]]  # each action and its observation
+    answer: str
+
+
+def demonstrate(task: Task, generator: random.Random) -> Demonstration:
+    """Observations are worked out here, as the sandbox would give them, since thousands of episodes are needed."""
+    instructions = task.metadata["instructions"]
+    done = [step if generator.random() < SKILL[step.rule % len(SKILL)] else step.opposite for step in instructions]
+    printed = outcome(task.metadata["cards"], done)
+    outputs = ["(no output)"] * (len(done) - 1) + [str(printed)]
+    calls = [
+        (tool_call("python", code=step.code), f"{output}\n{reveal(instructions, number)}")
+        for number, (step, output) in enumerate(zip(done, outputs, strict=True), start=1)
+    ]
+    return Demonstration(task.prompt, calls, f"\\boxed{{{printed}}}")

@@ -1,0 +1,82 @@
+"""The demo from top to bottom: build a model, warm-start it, measure it, train it on trees, measure it again."""
+
+import json
+import random
+import time
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+from tqdm.auto import tqdm
+from transformers import PrinterCallback, TrainerCallback, set_seed
+
+from infotree.demo.demonstrations import demonstrate
+from infotree.demo.warm_start import build_model, build_tokenizer, imitate
+from infotree.executors import LocalExecutor
+from infotree.train import InfoTreeConfig, InfoTreeTrainer
+
+ENV = "InfoTree/Practice-v0"
+
+
+def run_demo(output_dir: Path, seed: int, steps: int, warm_steps: int = 900, heldout: int = 400) -> dict[str, Any]:
+    start = time.perf_counter()
+    args = InfoTreeConfig(
+        output_dir=str(output_dir),
+        seed=seed,
+        max_steps=steps,
+        prompts_per_step=8,
+        per_device_train_batch_size=128,
+        max_completion_length=128,
+        num_generations_eval=1,
+        learning_rate=4e-4,
+        warmup_steps=min(3, steps - 1),
+        activation_checkpointing=False,
+        use_cpu=True,
+        logging_steps=1,
+        save_strategy="no",
+        disable_tqdm=True,
+    )
+    # The tasks need neither NumPy nor SymPy, and an interpreter without them forks faster.
+    with LocalExecutor(preload=()) as executor:
+        executor.check()
+        env: Any = gymnasium.make(ENV, executor=executor, size=4000)
+        unseen = gymnasium.make(ENV, executor=executor, size=heldout, split="test")
+
+        set_seed(seed)
+        generator = random.Random(seed)
+        demonstrations = [demonstrate(task, generator) for task in env.unwrapped.tasks]
+        tokenizer = build_tokenizer(demonstrations)
+        model = build_model(tokenizer)
+        print(f"A transformer of {model.num_parameters():,} parameters imitates a teacher who makes mistakes.")
+        imitate(model, tokenizer, demonstrations, env.reset(seed=seed)[1]["tools"], warm_steps, seed)
+
+        trainer = InfoTreeTrainer(
+            model, env, args, eval_env=unseen, processing_class=tokenizer, callbacks=[_Progress()]
+        )
+        trainer.remove_callback(PrinterCallback)
+        before = trainer.evaluate()["eval_success_rate"]
+        print(f"It solves {before:.1%} of {heldout} unseen tasks. Now it learns from rewards alone.")
+        trainer.train()
+        after = trainer.evaluate()["eval_success_rate"]
+    trainer.save_model()
+    trainer.save_state()
+
+    seconds = round(time.perf_counter() - start, 1)
+    summary = {"before": before, "after": after, "heldout_tasks": heldout, "seed": seed, "seconds": seconds}
+    (output_dir / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+    print(f"Success on {heldout} unseen tasks: {before:.1%} before, {after:.1%} after ({seconds:.0f} s).")
+    return summary
+
+
+class _Progress(TrainerCallback):
+    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self.bar = tqdm(total=state.max_steps, desc="Tree training", mininterval=1)
+
+    def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, float], **_: Any) -> None:
+        if "success_rate" in logs:
+            won, mixed = logs["success_rate"], logs["tree/mixed_ratio"]
+            self.bar.set_postfix_str(f"leaves won {won:.0%}, trees mixed {mixed:.0%}", refresh=False)
+            self.bar.update()
+
+    def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
+        self.bar.close()

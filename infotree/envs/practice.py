@@ -1,0 +1,158 @@
+"""`InfoTree/Practice-v0`: generated tasks that need no download, and that a tiny model can learn.
+
+The sandbox holds a list of cards. The agent changes it one instruction at a time, and each call reveals the next. So a
+task takes a call for each instruction, and the cards that a wrong call threw away are gone for good.
+"""
+
+import random
+import re
+import zlib
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from itertools import islice
+from typing import Any
+
+from infotree.envs.base import Task
+from infotree.envs.schema import tool
+from infotree.envs.tools import PythonTool
+from infotree.errors import SandboxError
+
+LAST_NOTE = "That was the last instruction."
+_PROMPT = (
+    "The Python variable `cards` holds a list of numbers. Carry out one instruction with each call, and store each "
+    "change in `cards`. Every call reveals the next instruction. At the end, give the number that you printed in "
+    "\\boxed{}.\nFirst: "
+)
+
+# Each rule is its words, its Python, and what it does. Neighbours are opposites, which are easy to mix up.
+Rule = tuple[str, str, Callable[[list[int], int], Any]]
+_FILTERS: list[Rule] = [
+    ("Keep the even cards.", "[c for c in cards if c % 2 == 0]", lambda cs, k: [c for c in cs if c % 2 == 0]),
+    ("Keep the odd cards.", "[c for c in cards if c % 2 == 1]", lambda cs, k: [c for c in cs if c % 2 == 1]),
+    ("Drop the first {k} cards.", "cards[{k}:]", lambda cs, k: cs[k:]),
+    ("Drop the last {k} cards.", "cards[:-{k}]", lambda cs, k: cs[:-k]),
+    ("Sort the cards and drop the lowest {k}.", "sorted(cards)[{k}:]", lambda cs, k: sorted(cs)[k:]),
+    ("Sort the cards and drop the highest {k}.", "sorted(cards)[:-{k}]", lambda cs, k: sorted(cs)[:-k]),
+    ("Keep every second card, starting with the first.", "cards[::2]", lambda cs, k: cs[::2]),
+    ("Keep every second card, starting with the second.", "cards[1::2]", lambda cs, k: cs[1::2]),
+]
+_MAPS: list[Rule] = [
+    ("Add {k} to each card.", "[c + {k} for c in cards]", lambda cs, k: [c + k for c in cs]),
+    ("Subtract {k} from each card.", "[c - {k} for c in cards]", lambda cs, k: [c - k for c in cs]),
+    ("Multiply each card by {k}.", "[c * {k} for c in cards]", lambda cs, k: [c * k for c in cs]),
+    ("Divide each card by {k}, rounding down.", "[c // {k} for c in cards]", lambda cs, k: [c // k for c in cs]),
+    ("Add {k} cards of value 1 at the start.", "[1] * {k} + cards", lambda cs, k: [1] * k + cs),
+    ("Add {k} cards of value 1 at the end.", "cards + [1] * {k}", lambda cs, k: cs + [1] * k),
+]
+_QUESTIONS: list[Rule] = [
+    ("Print the sum of the cards.", "sum(cards)", lambda cs, k: sum(cs)),
+    ("Print the sum of the distinct values.", "sum(set(cards))", lambda cs, k: sum(set(cs))),
+]
+RULES = _FILTERS + _MAPS + _QUESTIONS
+
+
+@dataclass(frozen=True)
+class Instruction:
+    rule: int  # its place in RULES
+    k: int
+
+    @property
+    def text(self) -> str:
+        return RULES[self.rule][0].format(k=self.k)
+
+    @property
+    def code(self) -> str:
+        expression = RULES[self.rule][1].format(k=self.k)
+        return f"print({expression})" if RULES[self.rule] in _QUESTIONS else f"cards = {expression}"
+
+    @property
+    def opposite(self) -> "Instruction":
+        return Instruction(self.rule ^ 1, self.k)
+
+
+def outcome(cards: Sequence[int], instructions: Sequence[Instruction]) -> Any:
+    """The cards after these instructions, or the number that is printed if the last one asks for it."""
+    state: Any = list(cards)
+    for instruction in instructions:
+        state = RULES[instruction.rule][2](state, instruction.k)
+    return state
+
+
+def reveal(instructions: Sequence[Instruction], calls: int) -> str:
+    """The note that follows the output of the episode's `calls`-th call."""
+    return f"Next: {instructions[calls].text}" if calls < len(instructions) else LAST_NOTE
+
+
+class PracticeEnv(PythonTool):
+    """Card tasks of three to five instructions, or up to `max_tool_calls` if that is less.
+
+    Args:
+        split: "train" or "test". No series of instructions is in both.
+        size: How many tasks to generate. A larger size only adds tasks.
+    """
+
+    def __init__(self, data: None = None, *, split: str = "train", size: int = 2000, **options: Any) -> None:
+        if data is not None:
+            raise ValueError("Practice generates its tasks, and takes no data.")
+        if split not in ("train", "test"):
+            raise ValueError(f'split must be "train" or "test", not {split!r}.')
+        if not isinstance(size, int) or size < 1:
+            raise ValueError(f"size must be a whole number of 1 or more, not {size!r}.")
+        self.split, self.size = split, size
+        super().__init__(**options)
+
+    def load_tasks(self) -> list[Task]:
+        if self.max_tool_calls < 3:
+            raise ValueError("A Practice task takes three calls or more, so max_tool_calls cannot be below 3.")
+        drawn = islice(_draw(self.split, min(self.max_tool_calls, 5)), self.size)
+        return [
+            Task(
+                id=f"{self.split}-{number}",
+                prompt=_PROMPT + instructions[0].text,
+                answer=outcome(cards, instructions),
+                metadata={"cards": cards, "instructions": instructions},
+            )
+            for number, (cards, instructions) in enumerate(drawn)
+        ]
+
+    def setup(self, task: Task) -> None:
+        self.calls = 0
+        result = self.sandbox.run("python", f"cards = {list(task.metadata['cards'])}", timeout=60)
+        if result.status != "ok":
+            raise SandboxError(f"The cards could not be dealt ({result.status}): {result.output}")
+
+    @tool
+    def python(self, code: str) -> str:
+        """Run Python code and return its output, then the next instruction. Variables persist between calls.
+
+        Args:
+            code: The code to run.
+        """
+        output = super().python(code)
+        self.calls += 1
+        return f"{output}\n{reveal(self.task.metadata['instructions'], self.calls)}"
+
+    def grade(self, task: Task, answer: str) -> bool:
+        boxed = {text.strip() for text in re.findall(r"\\boxed\{([^{}]*)\}", answer)}
+        saw_every_instruction = self.calls >= len(task.metadata["instructions"])  # or it can only have guessed
+        return saw_every_instruction and (boxed or {answer.strip()}) == {str(task.answer)}
+
+
+def _draw(split: str, longest: int) -> Iterator[tuple[tuple[int, ...], tuple[Instruction, ...]]]:
+    generator = random.Random(split)
+    changes = len(_FILTERS) + len(_MAPS)
+    while True:
+        rules = [generator.randrange(len(_FILTERS))]
+        rules += generator.choices(range(changes), k=generator.randint(3, longest) - 2)
+        rules.append(generator.randrange(changes, len(RULES)))
+        instructions = tuple(Instruction(rule, generator.randint(2, 4)) for rule in rules)
+        held_out = zlib.crc32(" ".join(instruction.text for instruction in instructions).encode()) % 4 == 0
+        if held_out != (split == "test"):
+            continue
+        cards = tuple(generator.choices(range(1, 20), k=14))
+        left = outcome(cards, instructions[:-1])
+        first_choice_decides = outcome(cards, instructions) != outcome(
+            cards, [instructions[0].opposite, *instructions[1:]]
+        )
+        if len(left) >= 2 and min(left) >= 0 and first_choice_decides:
+            yield cards, instructions

@@ -1,0 +1,161 @@
+"""`InfoTreeConfig`: TRL's options, the tree's, and a refusal by name of those that would have no effect."""
+
+from dataclasses import MISSING, dataclass, field, fields
+from typing import TYPE_CHECKING, Any
+
+import torch
+from trl import GRPOConfig
+
+from infotree.search.strategy import SearchOptions, Strategy
+
+LOSS_TYPES = ("dapo", "grpo", "bnpo", "dr_grpo", "cispo", "sapo", "luspo", "vespo")
+
+# Options that must keep their defaults, by the reason why. A name that ends in "_" stands for all that start so.
+_REFUSED = {
+    "tokens would be sampled from another distribution than the one that is trained": (
+        "top_p top_k min_p repetition_penalty neftune_noise_alpha"
+    ),
+    "trees are sampled by InfoTree's own transformers policy": (
+        "generation_kwargs cache_implementation use_transformers_continuous_batching use_transformers_paged "
+        "transformers_continuous_batching_config use_vllm vllm_"
+    ),
+    "processes take unequal numbers of turns, so each needs the whole model to sample": (
+        "fsdp fsdp_config parallelism_config ds3_gather_for_generation"
+    ),
+    "the environment gives the one reward": "reward_weights multi_objective_aggregation",
+    "the environment's max_tool_calls is the cap": "max_tool_calling_iterations",
+    "tasks come from the environment by step, and not through a data loader": (
+        "dataloader_ remove_unused_columns train_sampling_strategy length_column_name ignore_data_skip label_names"
+    ),
+    "evaluation plays episodes, and computes no loss or predictions": (
+        "per_device_eval_batch_size prediction_loss_only eval_do_concat_batches eval_use_gather_object "
+        "eval_accumulation_steps batch_eval_metrics include_for_metrics bf16_full_eval fp16_full_eval do_predict"
+    ),
+    "the loss is TRL's, averaged over the whole step": "label_smoothing_factor average_tokens_across_devices",
+    "the log's tokens/* figures count the tokens": "include_num_input_tokens_seen",
+    "episodes are text": "log_multimodal",
+}
+
+
+@dataclass
+class InfoTreeConfig(SearchOptions, GRPOConfig):
+    """`GRPOConfig` for training on trees. `docs/training.md` lists what differs."""
+
+    strategy: str = field(default="infotree", metadata={"help": "How trees are grown and credited: infotree or flat."})
+    prompts_per_step: int | None = field(
+        default=None,
+        metadata={"help": "Trees in one optimiser step, over all processes. By default TRL's batch in whole trees."},
+    )
+    rollout_batch_size: int = field(default=128, metadata={"help": "Episodes that a process plays at once."})
+    system_prompt: str | None = field(default=None, metadata={"help": "Text that goes before each task."})
+    fenced_python: bool = field(default=False, metadata={"help": "Let a fenced Python block call the python tool."})
+    num_generations: int = field(default=16, metadata={"help": "The leaves of each tree."})
+    disable_dropout: bool = field(
+        default=True, metadata={"help": "Turn dropout off, so that the model that is trained is the one that sampled."}
+    )
+
+    if TYPE_CHECKING:  # inherited, and rewritten below
+        bf16: Any = None
+        metric_for_best_model: Any = None
+        generation_batch_size: Any = None
+        steps_per_generation: Any = None
+        gradient_accumulation_steps: int = 1
+        per_device_eval_batch_size: int = 8
+
+    def __post_init__(self) -> None:
+        self._refuse_unsupported()
+        self._check_ranges()
+        self.build_strategy()
+        if self.bf16 is None:  # TRL's default is an error without a recent GPU
+            self.bf16 = not (self.fp16 or self.use_cpu) and torch.cuda.is_available() and torch.cuda.is_bf16_supported()
+        if self.metric_for_best_model is None and (
+            self.load_best_model_at_end or self.lr_scheduler_type in ("reduce_lr_on_plateau", "greedy")
+        ):
+            self.metric_for_best_model = "reward"
+        if self.metric_for_best_model in ("loss", "eval_loss"):
+            raise ValueError("metric_for_best_model cannot be the loss, which evaluation does not compute. Use reward.")
+
+        # TRL wants batches to divide into groups of equal size. Trees need not, so show it sizes that do.
+        rollouts, micro_steps = self.generation_batch_size, self.steps_per_generation
+        eval_batch = self.per_device_eval_batch_size
+        self.generation_batch_size, self.steps_per_generation = None, self.num_generations
+        self.per_device_eval_batch_size = self.num_generations_eval or self.num_generations
+        super().__post_init__()
+        self.per_device_eval_batch_size = eval_batch
+        self._size_steps(rollouts, micro_steps)
+
+    def build_strategy(self) -> Strategy:
+        options = {option.name: getattr(self, option.name) for option in fields(SearchOptions)}
+        scale = self.scale_rewards in ("group", True)
+        return Strategy.preset(self.strategy, self.num_generations, scale_rewards=scale, **options)
+
+    def _size_steps(self, rollouts: int | None, micro_steps: int | None) -> None:
+        """Restate TRL's batch options in trees and optimiser steps.
+
+        The trainer accumulates within a step, over as many micro-batches as its trees need. So afterwards
+        `gradient_accumulation_steps` is 1, and `steps_per_generation` counts optimiser steps.
+        """
+        micro_batch = self.per_device_train_batch_size * self.world_size
+        accumulation = self.gradient_accumulation_steps
+        per_step = micro_batch * accumulation
+        if self.prompts_per_step is None:
+            if per_step > self.num_generations * self.world_size and per_step % self.num_generations:
+                raise ValueError(
+                    f"per_device_train_batch_size x processes x gradient_accumulation_steps is {per_step}, which is "
+                    f"no whole number of trees of {self.num_generations} leaves. Set prompts_per_step instead."
+                )
+            self.prompts_per_step = max(per_step // self.num_generations, self.world_size)
+        elif accumulation > 1 and per_step != self.prompts_per_step * self.num_generations:
+            raise ValueError("prompts_per_step sets the size of a step: leave gradient_accumulation_steps out.")
+        if self.prompts_per_step < self.world_size:
+            raise ValueError(f"prompts_per_step must be at least the number of processes, {self.world_size}.")
+
+        leaves = self.prompts_per_step * self.num_generations
+        if micro_steps is not None and (micro_steps < 1 or micro_steps % accumulation):
+            raise ValueError(f"steps_per_generation must be a multiple of gradient_accumulation_steps, {accumulation}.")
+        if rollouts is not None and (rollouts < 1 or rollouts % leaves):
+            raise ValueError(f"generation_batch_size must be a multiple of the {leaves} leaves of one step.")
+        updates = micro_steps // accumulation if micro_steps else (rollouts or leaves) // leaves
+        if rollouts not in (None, updates * leaves):
+            raise ValueError("generation_batch_size and steps_per_generation disagree: set only one.")
+        self.gradient_accumulation_steps = 1
+        self.steps_per_generation = updates
+        self.generation_batch_size = updates * leaves
+
+    def _refuse_unsupported(self) -> None:
+        for option in fields(GRPOConfig):
+            default = option.default_factory() if option.default_factory is not MISSING else option.default
+            unchanged = (default, False) if default == "no" else (default,)  # the parser reads "no" as False
+            if (reason := refusal(option.name)) and getattr(self, option.name) not in unchanged:
+                raise ValueError(f"InfoTree does not support {option.name}: {reason}. Leave it out.")
+
+    def _check_ranges(self) -> None:
+        least = {"num_generations": 2, "num_generations_eval": 1, "prompts_per_step": 1, "rollout_batch_size": 1}
+        least |= dict.fromkeys(["max_completion_length", "per_device_train_batch_size", "num_iterations"], 1)
+        least |= {"gradient_accumulation_steps": 1, "beta": 0, "learning_rate": 0, "epsilon": 0}
+        for name, low in least.items():
+            if (value := getattr(self, name)) is not None and not value >= low:
+                raise ValueError(f"{name} must be {low} or more, not {value}.")
+        if not self.temperature > 0:
+            raise ValueError(f"temperature must be above 0, or all rollouts are the same; it is {self.temperature}.")
+        choices = {
+            "loss_type": LOSS_TYPES,
+            "importance_sampling_level": ("token", "sequence"),
+            "scale_rewards": ("group", "none", True, False),
+        }
+        for name, allowed in choices.items():
+            if getattr(self, name) not in allowed:
+                names = ", ".join(choice for choice in allowed if isinstance(choice, str))
+                raise ValueError(f"{name} cannot be {getattr(self, name)!r}. Choose from: {names}.")
+        if self.loss_type == "dr_grpo" and self.max_completion_length is None:
+            raise ValueError("The loss_type dr_grpo divides by max_completion_length, so that cannot be None.")
+        if self.sync_ref_model and not self.beta:
+            raise ValueError("sync_ref_model needs a reference model: set beta above 0.")
+
+
+def refusal(name: str) -> str | None:
+    """Why an option of `GRPOConfig` is refused, if it is."""
+    for reason, names in _REFUSED.items():
+        if any(name == n or (n.endswith("_") and name.startswith(n)) for n in names.split()):
+            return reason
+    return None

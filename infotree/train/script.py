@@ -1,0 +1,105 @@
+"""`train.py` and `infotree train`: flags and YAML to a finished run."""
+
+import json
+import os
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+from trl import ModelConfig, get_peft_config, get_quantization_config
+
+from infotree.errors import InfrastructureError
+from infotree.train.config import InfoTreeConfig
+from infotree.train.flags import parse_flags
+from infotree.train.trainer import InfoTreeTrainer
+
+
+def _flag(text: str) -> Any:
+    return field(default=None, metadata={"help": text})
+
+
+@dataclass
+class EnvOptions:
+    env: str | None = _flag("The id of the environment, such as InfoTree/Math-v0, or module:id for your own.")
+    data: str | None = _flag("Its tasks: a hub id, a file or a folder.")
+    env_kwargs: dict | str | None = _flag("More arguments of the environment, as JSON.")
+    eval_env: str | None = _flag("The environment to evaluate on. With only eval_data, it is the same as env.")
+    eval_data: str | None = _flag("Its tasks.")
+    eval_env_kwargs: dict | str | None = _flag("More arguments of that environment, as JSON.")
+    executor: str | None = _flag("Where code runs, in both environments.")
+    max_tool_calls: int | None = _flag("T_max: calls allowed in an episode, in both environments.")
+    tool_timeout: float | None = _flag("Seconds allowed for a call, in both environments.")
+
+    def make(self) -> tuple[gymnasium.Env, gymnasium.Env | None]:
+        """The environments for training and for evaluation."""
+        if self.env is None:
+            raise ValueError("Name an environment with --env, such as InfoTree/Math-v0.")
+        env = self._make(self.env, self.data, "env_kwargs")
+        if self.eval_env or self.eval_data or self.eval_env_kwargs:
+            return env, self._make(self.eval_env or self.env, self.eval_data, "eval_env_kwargs")
+        return env, None
+
+    def _make(self, env_id: str, data: str | None, kwargs_flag: str) -> gymnasium.Env:
+        kwargs = getattr(self, kwargs_flag) or {}
+        try:
+            kwargs = dict(json.loads(kwargs) if isinstance(kwargs, str) else kwargs)
+        except (ValueError, TypeError) as error:
+            raise ValueError(f"{kwargs_flag} must be a JSON object: {error}") from None
+        common = {name: getattr(self, name) for name in ("executor", "max_tool_calls", "tool_timeout")} | {"data": data}
+        given: dict[str, Any] = {name: value for name, value in common.items() if value is not None}
+        return gymnasium.make(env_id, **given | kwargs)
+
+
+@dataclass
+class ModelOptions(ModelConfig):
+    lora_dropout: float = field(default=0.0, metadata={"help": "LoRA's dropout. It needs disable_dropout off."})
+
+
+_USER_ERRORS = (ValueError, TypeError, OSError, ImportError, InfrastructureError, gymnasium.error.Error)
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    try:
+        trainer = build_trainer(list(sys.argv[1:] if argv is None else argv))
+    except _USER_ERRORS as error:
+        if os.environ.get("INFOTREE_TRACEBACK"):
+            raise
+        raise SystemExit(f"error: {error}") from None
+    args = trainer.args
+    trainer.train(resume_from_checkpoint=args.resume_from_checkpoint)
+    trainer.save_model(args.output_dir)
+    trainer.save_state()
+    if trainer.eval_env is not None and args.eval_strategy == "no":
+        trainer.save_metrics("eval", trainer.evaluate())
+    trainer.accelerator.print(f"The model is in {args.output_dir}, and its trees in {Path(args.output_dir, 'trees')}.")
+    trainer.end()
+
+
+def build_trainer(argv: list[str]) -> InfoTreeTrainer:
+    """Check everything that can be checked, and only then load the model."""
+    env_options, args, model = parse(argv)
+    if model.model_name_or_path is None:
+        raise ValueError("Name a model with --model_name_or_path.")
+    if args.resume_from_checkpoint and not Path(args.resume_from_checkpoint, "trainer_state.json").is_file():
+        raise FileNotFoundError(f"resume_from_checkpoint: {args.resume_from_checkpoint} is not a checkpoint folder.")
+    Path(args.output_dir).mkdir(parents=True, exist_ok=True)
+    env, eval_env = env_options.make()
+    if args.do_eval and eval_env is None:
+        raise ValueError("Evaluation needs --eval_env or --eval_data.")
+    loading = {"revision": model.model_revision, "attn_implementation": model.attn_implementation, "dtype": model.dtype}
+    args.model_init_kwargs = loading | (args.model_init_kwargs or {})
+    return InfoTreeTrainer(
+        model.model_name_or_path,
+        env,
+        args,
+        eval_env=eval_env,
+        quantization_config=get_quantization_config(model),
+        peft_config=get_peft_config(model),
+    )
+
+
+def parse(argv: list[str]) -> tuple[EnvOptions, InfoTreeConfig, ModelOptions]:
+    return parse_flags((EnvOptions, InfoTreeConfig, ModelOptions), argv)

@@ -1,0 +1,198 @@
+"""`InfoTreeTrainer`: GRPO on trees of rollouts."""
+
+import logging
+from collections import Counter
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+from accelerate.utils import gather_object
+from torch.utils.data import DataLoader
+from transformers import TrainerCallback
+from transformers.trainer_utils import EvalLoopOutput
+
+from infotree.agents.chat import ChatFormat
+from infotree.agents.loop import Agent
+from infotree.agents.transformers_policy import TransformersPolicy
+from infotree.envs.base import ToolEnv
+from infotree.envs.tools import BashTool, PythonTool
+from infotree.search.advantages import GroupAdvantage
+from infotree.search.env import TreeSearchEnv
+from infotree.search.metrics import summarise, tally
+from infotree.search.scheduler import TreeSearch, tree_seeds
+from infotree.search.strategy import Budget, Strategy
+from infotree.search.tree import Tree
+from infotree.train import tree_log
+from infotree.train.batches import Row, rows_of
+from infotree.train.config import InfoTreeConfig
+from infotree.train.grpo_seams import RowTrainer
+from infotree.train.tasks import task_indices
+
+logger = logging.getLogger(__name__)
+
+
+class InfoTreeTrainer(RowTrainer):
+    """A `GRPOTrainer` that grows a tree of episodes for each task, and trains on the tokens that the model sampled.
+
+    Args:
+        model: A model, or its name or folder.
+        env: The environment to train on, or its id. It may have wrappers.
+        args: The options.
+        eval_env: The environment to evaluate on, by independent rollouts of all its tasks.
+        strategy: A strategy of your own, in place of the preset that `args` names.
+        processing_class, callbacks, optimizers, quantization_config, peft_config: As for `GRPOTrainer`.
+    """
+
+    _tag_names = ["trl", "grpo", "infotree"]  # noqa: RUF012
+
+    def __init__(
+        self,
+        model: Any,
+        env: str | gymnasium.Env,
+        args: InfoTreeConfig | None = None,
+        *,
+        eval_env: str | gymnasium.Env | None = None,
+        strategy: Strategy | None = None,
+        processing_class: Any = None,
+        callbacks: list[TrainerCallback] | None = None,
+        optimizers: tuple[Any, Any] = (None, None),
+        quantization_config: Any = None,
+        peft_config: Any = None,
+    ) -> None:
+        args = InfoTreeConfig() if args is None else args
+        _check_arguments(args, eval_env, strategy, peft_config)
+        self.env = _ready(env)
+        self.eval_env = None if eval_env is None else _ready(eval_env)
+        self.strategy = strategy or args.build_strategy()
+        super().__init__(
+            model,
+            args,
+            tasks=len(_tasks(self.env)),
+            evaluates=eval_env is not None,
+            processing_class=processing_class,
+            callbacks=[_SetAsideTrees(), *(callbacks or [])],
+            optimizers=optimizers,
+            quantization_config=quantization_config,
+            peft_config=peft_config,
+        )
+        self.chat = ChatFormat(
+            self.text_tokenizer,
+            self.eos_token_ids,
+            system_prompt=args.system_prompt,
+            fenced_python=args.fenced_python,
+            template_kwargs=args.chat_template_kwargs,
+        )
+        self._warned_of_cap = False
+
+    def roll_out(self, batch: int) -> list[list[Row]]:
+        args, updates = self.args, self.args.steps_per_generation
+        seed = (args.seed if args.data_seed is None else args.data_seed) if args.shuffle_dataset else None
+        tasks = task_indices(batch, args.prompts_per_step * updates, len(_tasks(self.env)), seed)
+        trees, metrics = self._grow(self.env, tasks, tree_seeds(len(tasks), args.seed, batch), self.strategy, "trees")
+        self.record(metrics)
+        self._warn_of_cap(metrics["truncated/token_limit"])
+        if args.log_completions:
+            self.record_episodes([episode for tree in trees for episode in _episodes(tree)])
+        # Trees go to steps by their place in the whole batch, so that the number of processes changes nothing.
+        steps = [place // args.prompts_per_step for place in self._share(range(len(tasks)))]
+        return [
+            rows_of((t for t, s in zip(trees, steps, strict=True) if s == step), args.mask_truncated_completions)
+            for step in range(updates)
+        ]
+
+    def get_eval_dataloader(self, eval_dataset: Any = None) -> DataLoader:
+        if self.eval_env is None:
+            raise ValueError("There is nothing to evaluate on: give the trainer an eval_env.")
+        if eval_dataset is not None and eval_dataset is not self.eval_dataset:
+            raise ValueError("InfoTreeTrainer evaluates on its eval_env, and takes no data set.")
+        return DataLoader(self.eval_dataset)
+
+    def evaluation_loop(self, *_: Any, metric_key_prefix: str = "eval", **__: Any) -> EvalLoopOutput:
+        """Play every task independently: the leaves of a searched tree are correlated and selected."""
+        assert self.eval_env is not None
+        self.model.eval()  # which also tells TRL that the next log is an evaluation's
+        if hasattr(self.optimizer, "eval"):
+            self.optimizer.eval()
+        samples, tasks = self.num_generations_eval, range(len(_tasks(self.eval_env)))
+        independent = Strategy(Budget(samples, samples), estimator=GroupAdvantage())
+        seeds = tree_seeds(len(tasks), self.args.seed, "eval")
+        _trees, metrics = self._grow(self.eval_env, tasks, seeds, independent, "eval")
+        metrics = {f"{metric_key_prefix}_{name}": value for name, value in metrics.items()}
+        return EvalLoopOutput(predictions=None, label_ids=None, metrics=metrics, num_samples=len(tasks))
+
+    def _grow(
+        self, env: gymnasium.Env, tasks: Sequence[int], seeds: Sequence[int], strategy: Strategy, folder: str
+    ) -> tuple[list[Tree], dict[str, float]]:
+        """Grow and save this process's share of the trees. The figures are those of all processes."""
+        args = self.args
+        with self.sampling_model() as model:
+            policy = TransformersPolicy(model, self.text_tokenizer, args.rollout_batch_size)
+            agent = Agent(policy, self.chat, args.max_completion_length, args.temperature)
+            search = TreeSearch(agent, strategy, args.rollout_batch_size)
+            trees = search.grow(env, self._share(tasks), self._share(seeds))
+        tree_log.write_step(Path(args.output_dir, folder), trees, self.state.global_step, args.process_index)
+        totals: Counter[str] = Counter()
+        for part in gather_object([tally(trees)]):
+            totals.update(part)
+        return trees, summarise(totals) | {f"time/{phase}": seconds for phase, seconds in search.seconds.items()}
+
+    def _share(self, items: Sequence[int]) -> Sequence[int]:
+        return items[self.accelerator.process_index :: self.accelerator.num_processes]
+
+    def _warn_of_cap(self, share: float) -> None:
+        if share > 0.5 and not self._warned_of_cap and self.accelerator.is_main_process:
+            self._warned_of_cap = True
+            logger.warning(
+                "%.0f%% of this step's episodes ran out of tokens and got -1, so there is little to learn from. "
+                "Raise max_completion_length (now %s), as far as the model's context allows.",
+                100 * share,
+                self.args.max_completion_length,
+            )
+
+
+class _SetAsideTrees(TrainerCallback):
+    def on_train_begin(self, args: InfoTreeConfig, state: Any, control: Any, **_: Any) -> None:
+        with args.main_process_first(local=False, desc="setting earlier trees aside"):
+            if state.is_world_process_zero:
+                tree_log.set_aside(Path(args.output_dir, "trees"), state.global_step)
+                tree_log.set_aside(Path(args.output_dir, "eval"), state.global_step + 1)
+
+
+def _check_arguments(args: Any, eval_env: Any, strategy: Strategy | None, peft_config: Any) -> None:
+    if not isinstance(args, InfoTreeConfig):
+        raise TypeError(f"args must be an InfoTreeConfig, not {type(args).__name__}.")
+    if (args.eval_strategy != "no" or args.eval_on_start) and eval_env is None:
+        raise ValueError("Evaluation during training needs an eval_env.")
+    if strategy is not None and args.build_strategy() != Strategy.preset("infotree", args.num_generations):
+        raise ValueError("The options of the presets have no effect beside a strategy of your own. Leave them out.")
+    if args.disable_dropout and getattr(peft_config, "lora_dropout", None):
+        logger.warning("lora_dropout has no effect, because disable_dropout is on.")
+
+
+def _ready(env: str | gymnasium.Env) -> gymnasium.Env:
+    """The environment, once it is known to fork and to have a working sandbox. This comes before the model loads."""
+    made = gymnasium.make(env) if isinstance(env, str) else env
+    inner = getattr(made, "unwrapped", None)
+    if not isinstance(inner, ToolEnv):
+        raise TypeError(f"env must be the id or an instance of a ToolEnv, not {made!r}.")
+    if isinstance(inner, PythonTool | BashTool):
+        inner.executor.check()
+    TreeSearchEnv(made).fork().close()
+    return made
+
+
+def _tasks(env: Any) -> Sequence[Any]:
+    return env.unwrapped.tasks
+
+
+def _episodes(tree: Tree) -> list[tuple[str, str, float, float]]:
+    return [
+        (
+            tree.prompt,
+            "\n".join(text for node in tree.path(leaf) for text in (node.turn.text, node.turn.observation) if text),
+            leaf.turn.reward,
+            leaf.advantage or 0.0,
+        )
+        for leaf in tree.leaves
+    ]

@@ -1,0 +1,71 @@
+import re
+from dataclasses import fields
+from pathlib import Path
+
+import pytest
+from transformers import TrainingArguments
+from trl import GRPOConfig
+
+from infotree.search import Budget
+from infotree.train import InfoTreeConfig
+from infotree.train.config import refusal
+
+
+def config(**options):
+    return InfoTreeConfig(output_dir="unused", use_cpu=True, **options)
+
+
+def test_the_defaults_are_the_papers_tree():
+    assert config().build_strategy().budget == Budget(leaves=16, initial=12, nodes_per_round=1, rollouts_per_node=2)
+
+
+def test_no_option_of_grpo_is_silently_ignored():
+    """An option that TRL adds fails here, until it is refused or the manual lists it as working."""
+    manual = (Path(__file__).parents[2] / "docs" / "training.md").read_text()
+    working = set(re.findall(r"`(\w+)`", manual.partition("### Options that work")[2].partition("\n### ")[0]))
+    own = {option.name for option in fields(GRPOConfig)} - {option.name for option in fields(TrainingArguments)}
+    assert {name for name in own if not refusal(name)} == working & own
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"top_p": 0.8},
+        {"top_k": 20},
+        {"reward_weights": [1.0]},
+        {"dataloader_num_workers": 2},
+        {"max_tool_calling_iterations": 3},
+        {"scale_rewards": "batch"},
+        {"loss_type": "ppo"},
+        {"strategy": "infotre"},
+        {"temperature": 0},
+        {"num_generations": 1},
+        {"prompts_per_step": 0},
+        {"max_completion_length": 0},
+        {"initial_rollouts": 17},
+        {"hierarchical_weight": 1.5},
+        {"uucb_cost": float("nan")},
+        {"uucb_cost": 0.1, "strategy": "flat"},
+        {"gradient_accumulation_steps": 3, "prompts_per_step": 2},
+        {"sync_ref_model": True},
+    ],
+    ids=str,
+)
+def test_an_impossible_setting_is_refused_by_name(options):
+    with pytest.raises(ValueError, match=next(iter(options))):
+        config(**options)
+
+
+@pytest.mark.parametrize(
+    ("options", "trees", "updates"),
+    [
+        ({}, 1, 1),
+        ({"prompts_per_step": 3, "num_generations": 17}, 3, 1),
+        ({"per_device_train_batch_size": 4, "gradient_accumulation_steps": 16}, 4, 1),
+        ({"per_device_train_batch_size": 8, "gradient_accumulation_steps": 4, "steps_per_generation": 8}, 2, 2),
+        ({"prompts_per_step": 2, "generation_batch_size": 96}, 2, 3),
+    ],
+)
+def test_trls_batch_options_keep_their_meaning(options, trees, updates):
+    args = config(**options)
+    assert (args.prompts_per_step, args.steps_per_generation) == (trees, updates)

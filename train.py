@@ -1,0 +1,6 @@
+"""Train an agent on rollout trees: accelerate launch train.py --config configs/math.yaml"""
+
+from infotree.train.script import main
+
+if __name__ == "__main__":
+    main()
