@@ -72,7 +72,8 @@ class ToolEnv(gymnasium.Env[str, str]):
         self.executor = executors.get_executor(executor, image)
         self.max_tool_calls = int(max_tool_calls)
         self.tool_timeout = float(tool_timeout)
-        self._tools = tools_of(type(self))
+        cls: type = type(self)
+        self._tools = tools_of(cls)
         if taken := [name for name in self._tools if hasattr(ToolEnv, name)]:
             raise TypeError(f"A tool cannot be called {taken[0]!r}: ToolEnv uses that name.")
         self._schemas = json.dumps([tool.schema for tool in self._tools.values()])

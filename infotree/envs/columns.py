@@ -1,12 +1,14 @@
 """Turning rows into tasks: which column is which, and what a cell must hold."""
 
 import math
+import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from decimal import Decimal
 from numbers import Number
 from typing import Any
 
 from infotree.envs.base import Task
-from infotree.envs.data import Table
+from infotree.envs.data import RegionalText, Table
 
 # In order of preference. A dot leads into a nested object.
 _USUAL_NAMES = {
@@ -14,6 +16,11 @@ _USUAL_NAMES = {
     "answer": ("answer", "final_answer", "reward_model.ground_truth", "ground_truth", "solution"),
     "id": ("id", "task_id", "unique_id", "problem_idx"),
 }
+# What databases and spreadsheets leave in a cell. As a gold answer, it would make every reply wrong.
+_NO_VALUE = re.compile(r"#?[Nn]/[Aa]|NA|<NA>|[Nn]a[Nn]|null|NULL|\\N|#[A-Z/0]+[!?]|[-?]+")
+_REGIONAL_NUMBER = re.compile(r"-?\d+(?:[.\s]\d{3})*,\d+(?:[eE][-+]?\d+|\s?%)?|-?[1-9]\d{0,2}(?:\.\d{3})+")
+_MONTH = "(?:Jan|Feb|Mar|Apr|May|Jun|Jul|Aug|Sep|Oct|Nov|Dec)"
+_SPREADSHEET_DATE = re.compile(rf"\d\d?-{_MONTH}|{_MONTH}-\d\d")
 
 
 def make_tasks(
@@ -53,7 +60,20 @@ def answer_text(cell: Any) -> str:
         cell = cell[0]
     if _is_empty(cell) or not isinstance(cell, str | Number):
         raise ValueError(f"the answer must be one text or number, not {cell!r:.80}.")
-    return str(cell).strip()
+    text = str(cell).strip()
+    if isinstance(cell, float) and math.isinf(cell):
+        raise ValueError(f"the answer {text} is not a finite number. Write it as text, such as \\infty.")
+    if _NO_VALUE.fullmatch(text):
+        raise ValueError(f"the answer {text!r} marks a missing value. Fill it in, or remove the row.")
+    if _SPREADSHEET_DATE.fullmatch(text):
+        raise ValueError(f"the answer {text!r} looks like a fraction that a spreadsheet turned into a date.")
+    if isinstance(cell, RegionalText) and _REGIONAL_NUMBER.fullmatch(text):
+        raise ValueError(
+            f"the answer {text!r} is ambiguous, since a file with semicolons may have decimal commas. "
+            "Save it with commas between the cells and points in the numbers."
+        )
+    # As text, the number 5e-1 would be read as 5e minus 1.
+    return format(Decimal(text), "f") if isinstance(cell, float) and "e" in text.lower() else text
 
 
 def _find_column(table: Table, role: str, chosen: str | None) -> tuple[str, ...]:

@@ -47,6 +47,10 @@ class TypedFloat(float):
         return self.text
 
 
+class RegionalText(str):
+    """A cell of a CSV with semicolons, which spreadsheets write where the comma is the decimal mark."""
+
+
 def read_tables(data: Any, split: str | None, config: str | None, usual_split: str) -> list[Table]:
     """Read a hub id, a file, a folder, a `datasets.Dataset` or a list of dicts.
 
@@ -109,12 +113,29 @@ def _read_folder(folder: Path, split: str | None, config: str | None, usual_spli
         return read_tables(datasets.load_from_disk(str(folder)), split, config, usual_split)
     # `datasets` knows which files make a split. They are read here, because it would turn 007 into 7.
     files = datasets.load_dataset_builder(str(folder.resolve()), config).config.data_files
-    return [_read_file(Path(name)) for name in files[_pick_split(str(folder), files, split, usual_split)]]
+    split = _pick_split(str(folder), files, split, usual_split)
+    card = folder / "README.md"
+    if not (card.is_file() and b"data_files" in card.read_bytes()):
+        _refuse_mixed_formats(folder, split, files[split])
+    return [_read_file(Path(name)) for name in files[split]]
+
+
+def _refuse_mixed_formats(folder: Path, split: str, chosen: Sequence[str]) -> None:
+    """Unless a card lists the files, `datasets` keeps those of the commonest format and says nothing of the rest."""
+    from datasets.data_files import DataFilesList, get_data_patterns
+
+    base = str(folder.resolve())
+    for name in DataFilesList.from_patterns(get_data_patterns(base).get(split, []), base):
+        if name not in chosen and _suffix(Path(name)) in _READERS:
+            raise ValueError(f"{name} has another format than the rest of its split. Convert it, or name one file.")
+
+
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
 def _read_file(path: Path) -> Table:
-    name = path.name.lower()
-    suffix = Path(name.removesuffix(".gz")).suffix
+    name, suffix = path.name.lower(), _suffix(path)
     if suffix not in _READERS:
         raise ValueError(f"{path}: cannot read this kind of file. Save it as one of: {', '.join(_READERS)}.")
     content = path.read_bytes()
@@ -201,6 +222,7 @@ def _csv_rows(content: bytes) -> Iterator[tuple[str, Any]]:
     delimiter = max("\t,;|", key=(first_line[0] if first_line else "").count)
     csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
     reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True, skipinitialspace=True)
+    kind = RegionalText if delimiter == ";" else str
     header: list[str] = []
     line = 1
     try:
@@ -210,10 +232,12 @@ def _csv_rows(content: bytes) -> Iterator[tuple[str, Any]]:
             elif not header:
                 header = [cell.strip() or f"column {number}" for number, cell in enumerate(cells, 1)]
                 _without_repeats([(name, None) for name in header])
+            elif [cell.strip("\ufeff ") for cell in cells] == header:
+                pass  # where two files were joined
             elif len(cells) != len(header):
                 raise ValueError(f"{len(cells)} cells, but the header has {len(header)}. Quote any {delimiter!r}.")
             else:
-                yield f"line {line}", dict(zip(header, cells, strict=True))
+                yield f"line {line}", dict(zip(header, map(kind, cells), strict=True))
             line = reader.line_num + 1
     except (csv.Error, ValueError) as error:
         raise ValueError(f"line {line}: {error}") from None

@@ -87,7 +87,7 @@ class _Freezer(pickle.Pickler):
 
     def persistent_id(self, obj: Any) -> int | None:
         """The place in `kept` of an object that is not to be copied. This runs for every object, so it is terse."""
-        kind = type(obj)
+        kind: type = type(obj)
         if kind in _SMALL_TYPES or ((kind is str or kind is bytes) and len(obj) < 200):
             return None
         index = self._index.get(id(obj))
@@ -167,8 +167,9 @@ def _as_names(names: str | Sequence[str]) -> Sequence[str]:
 
 
 def _shared_values(layer: gymnasium.Env) -> Iterator[Any]:
+    cls: type = type(layer)
     attributes = vars(layer)
-    for name in (*_shared_names(type(layer)), *_as_names(attributes.get("shared_attributes", ()))):
+    for name in (*_shared_names(cls), *_as_names(attributes.get("shared_attributes", ()))):
         if name in attributes:
             yield attributes[name]
 

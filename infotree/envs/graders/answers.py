@@ -30,6 +30,7 @@ _CUP = r"\\cup(?![a-zA-Z])"
 _INEQUALITY = re.compile(r"[<>]|\\(?:[lg][et]|neq?)(?![a-zA-Z])")
 _WORDS = re.compile(r"[^\W\d_]+(?:[ '-][^\W\d_]{2,}){0,4}")
 _PROSE = re.compile(r"(?<![\\a-zA-Z])[a-zA-Z]{2,} [a-zA-Z]{2,} [a-zA-Z]{2,}")
+_COMMAND = re.compile(r"\\(?:begin|end|operatorname)\{\w+\}|_ ?\{[^{}]*\}|\\[a-zA-Z]+|sqrt|sin|cos|tan|cot|log|exp|pi")
 _IN_BASE = re.compile(r"([\dA-F]*\d[\dA-F]*(?:\.\d+)?)_\{?(\d+)\}?")
 _CLOCK = re.compile(r"\d{1,2}:[0-5]\d(?::\d\d| ?[ap]\.?m\.?)|(?:\d{1,2}:0\d|0\d:\d\d)|\d{4}-\d\d-\d\d", re.IGNORECASE)
 
@@ -169,10 +170,16 @@ def _same_number(gold: str, answer: str, limit: Fraction) -> bool:
 
 def _is_words(text: str) -> bool:
     """Words, a choice such as (B), a time or a date. Letters in alphabetical order, such as `abc`, are a product."""
-    if _CLOCK.fullmatch(text) or re.fullmatch(r"\([A-Za-z]\)", text):
+    if _CLOCK.fullmatch(text) or re.fullmatch(r"\([A-Za-z]\)|[Nn]o|NO", text):
         return True
     letters = list(text.lower())
     return bool(_WORDS.fullmatch(text)) and len(text) > 2 and letters != sorted(letters) and text[1] not in " -"
+
+
+def _has_prose(text: str) -> bool:
+    """Whether words stand among the maths, as in `12 apples`. The parser would multiply their letters."""
+    runs = re.findall(r"[a-z]{4,}|[a-z]{2,} [a-z]{3,}", _COMMAND.sub("|", text))
+    return bool(_PROSE.search(text)) or any(re.search("[eiou]", run) and list(run) != sorted(run) for run in runs)
 
 
 def _plain(text: str) -> str:
@@ -191,6 +198,6 @@ def _is_readable(text: str) -> bool:
         if inner or len(parts) > 1:
             if not all(map(_is_readable, parts)):
                 return False
-        elif _PROSE.search(side) or not (_IN_BASE.fullmatch(squeeze(side)) or expressions.read(side) is not None):
+        elif _has_prose(side) or not (_IN_BASE.fullmatch(squeeze(side)) or expressions.read(side) is not None):
             return False
     return True

@@ -23,11 +23,12 @@ _REWRITES = [
         (r"\\(?:mathrm|text)\{([ei])\}", r"\1"),
         (r"(?<![\d.])\.(?=\d)", "0."),
         (r"(?<![\d.^_])(\d{1,3}) (\d{3})(?: (\d{3}))?(?![\d.])", r"\1\2\3"),
-        (r"^([-+]?[\d.]+)[eE](\+?\d{2,}|-0?\d{2,}|\d|-[3-9])$", r"\1\\cdot 10^{\2}"),  # 2e+1 is 2e plus 1
+        # Scientific notation, except that 2e+1 and 2e-2 are sums with Euler's number.
+        (r"^(?![-+]?\d+e(?:\+\d|-[12])$)([-+]?[\d.]+)[eE]([-+]?\d+)$", r"\1\\cdot 10^{\2}"),
         (r"(?<=[\d.])e", " e"),
         (r"\\(frac|binom) ?(\d|[a-z]|\{[^{}]*\}) ?(\d|[a-z]|\{[^{}]*\})", r"\\\1{\2}{\3}"),
         (r"\\frac ?(\d|[a-z])(?=\{|\\)", r"\\frac{\1}"),
-        (r"\\sqrt ?(\d|[a-z])", r"\\sqrt{\1}"),
+        (r"(\\sqrt(?:\[\w+\])?) ?(\d|[a-z])", r"\1{\2}"),
         (r"\{\{([^{}]*)\}\}", r"{\1}"),
         (r"(?<![\d.^_])(\d+) ?\\frac\{(\d+)\}\{(\d+)\}(?! ?\^)", r"(\1+\\frac{\2}{\3})"),  # mixed numbers
         (r"(?<![\d.^_])(\d+) (\d+)/(\d+)", r"(\1+\\frac{\2}{\3})"),
@@ -72,6 +73,8 @@ def forbid_eval() -> None:
     def refuse(*args: Any, **kwargs: Any) -> NoReturn:
         raise ValueError("the grader runs no text as code")
 
+    # simplify() imports this on first use, and it builds its constants from strings. Later, that would fail.
+    importlib.import_module("sympy.physics.units")
     vars(importlib.import_module("sympy.parsing.sympy_parser")).update(eval=refuse, exec=refuse, compile=refuse)
     vars(importlib.import_module("sympy.utilities.lambdify")).update(eval=refuse, exec=refuse, compile=refuse)
 
@@ -158,7 +161,8 @@ def same_condition(gold: str, answer: str) -> bool:
 
 
 def _evaluated(value: Any) -> Any:
-    return value.xreplace({sympy.Symbol("i", real=True): sympy.I}).doit().doit()
+    value = value.xreplace({sympy.Symbol("i", real=True): sympy.I}).doit().doit()
+    return value if value.is_Matrix else sympy.real_root(value)  # SymPy's cube root of -8 is complex
 
 
 def _equal(ours: Any, theirs: Any, tolerance: Fraction) -> bool:

@@ -6,12 +6,12 @@ import re
 _TEXT = r"\\(?:text(?:bf|it|rm|normal)?|math(?:rm|bf|it)|mbox)\s*"
 _GROUPED = re.compile(r"(?<![\d.])(?<!\d,)[1-9]\d{0,2}(?:,\d{3})+(?!,?\d)")
 _SYMBOLS = {
+    **{chr(0xFEE0 + code): chr(code) for code in range(0x21, 0x7F)},  # the full-width forms of Chinese text
     "\N{MINUS SIGN}": "-",
     "\N{EN DASH}": "-",
     "\N{MULTIPLICATION SIGN}": r"\times ",
     "\N{MIDDLE DOT}": r"\cdot ",
     "\N{UNION}": r"\cup ",
-    "\N{FULLWIDTH COMMA}": ",",
     "π": r"\pi ",
     "∞": r"\infty ",
     "±": r"\pm ",
@@ -47,7 +47,7 @@ _BARE_UNIT = re.compile(
 )
 # Words that change a value or hedge it, and letters that are more likely maths than units.
 _NOT_A_UNIT = re.compile(
-    r"\b(?:or|and|not|maybe|least|most|plus|minus|times|factorial|pi|dozen|hundred|thousand|[a-z]+illion|half|third"
+    r"\b(?:or|and|not|is|if|but|maybe|least|most|plus|minus|times|factorial|pi|dozen|hundred|thousand|[a-z]+illion|half|third"
     r"|quarter|fourth|fifth|tenth)(?:th)?s?\b|^\s*(?:[eijknxyz]|squared|cubed)\s*$",
     re.IGNORECASE,
 )
