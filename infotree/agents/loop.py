@@ -148,7 +148,7 @@ class Agent:
         if not math.isfinite(reward):
             raise ValueError(f"The environment gave a reward of {reward}. A reward must be a finite number.")
         calls = info.get("tool_calls", context.last.tool_calls + (not terminated))
-        outcome = {
+        outcome: dict[str, Any] = {
             "observation": observation,
             "tool_calls": int(calls),
             "cost": float(info.get("cost", calls)),

@@ -1,8 +1,9 @@
 """One growing tree: its snapshots, its rounds, and what happens to a rollout that fails."""
 
 import logging
+import math
 import random
-from contextlib import closing
+from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -51,10 +52,11 @@ class Rollout:
                 self.growth.tree.errors.append(f"ForkError: {error}")
 
     def close(self) -> None:
-        if self.episode is not None:
-            self.episode.env.close()
-        for state in self.states.values():
-            state.snapshot.close()
+        with ExitStack() as stack:  # closes the rest even if one fails or is interrupted
+            if self.episode is not None:
+                stack.callback(self.episode.env.close)
+            for state in self.states.values():
+                stack.callback(state.snapshot.close)
 
 
 class Growth:
@@ -106,11 +108,12 @@ class Growth:
 
     def fail(self, rollout: Rollout, error: InfrastructureError) -> None:
         self._note(error)
-        if rollout.episode is None and rollout.start is not self.tree.root:
-            # The node cannot be forked. Its share of the budget goes to another in the next round.
+        unforkable = rollout.episode is None and rollout.start is not self.tree.root
+        if unforkable or rollout.start.id not in self.states:
+            # The node is given up. Its share of the budget goes to another in the next round.
             if state := self.states.pop(rollout.start.id, None):
                 state.snapshot.close()
-        elif rollout.attempt < RETRIES and rollout.start.id in self.states:
+        elif rollout.attempt < RETRIES:
             # The same seed asks for the same turns again. A fresh draw would favour paths around the failing part.
             self.running.append(
                 Rollout(self, rollout.start, rollout.seed, rollout.may_be_expanded, rollout.attempt + 1)
@@ -129,7 +132,7 @@ class Growth:
     def credit(self) -> None:
         if leaves := self.tree.leaves:
             for leaf, advantage in zip(leaves, self._strategy.estimator(self.tree), strict=True):
-                leaf.advantage = float(advantage)
+                leaf.advantage = _finite(advantage, "The estimator gave an advantage")
 
     def sweep(self) -> None:
         """Close the rollouts that are over. Any thread may call this."""
@@ -141,13 +144,14 @@ class Growth:
             rollout.close()
 
     def close(self) -> None:
-        self.sweep()
-        for rollout in self.running:
-            rollout.close()
-        for state in self.states.values():
-            state.snapshot.close()
-        if self._root is not None:
-            self._root.close()
+        with ExitStack() as stack:
+            if self._root is not None:
+                stack.callback(self._root.close)
+            for state in self.states.values():
+                stack.callback(state.snapshot.close)
+            for rollout in self.running:
+                stack.callback(rollout.close)
+            self.sweep()
 
     def _select(self, count: int) -> list[Node]:
         candidates = [self.tree.nodes[node] for node in self.states if node != 0]
@@ -155,7 +159,10 @@ class Growth:
             self.tree.selections.append(Selection({}, [0]))
             return [self.tree.root]
         terms = self._strategy.selector(self.tree, candidates)
-        scores = {node.id: dict(score) for node, score in zip(candidates, terms, strict=True)}
+        scores = {
+            node.id: {name: _finite(term, f"The selector gave a term {name!r}") for name, term in score.items()}
+            for node, score in zip(candidates, terms, strict=True)
+        }
         self._random.shuffle(candidates)  # breaks ties, as the sort is stable
         best = sorted(candidates, key=lambda node: -round(sum(scores[node.id].values()), 12))[:count]
         self.tree.selections.append(Selection(scores, [node.id for node in best]))
@@ -176,3 +183,9 @@ class Growth:
     def _note(self, error: InfrastructureError) -> None:
         logger.warning("Task %s: %s: %s", self.tree.task_id, type(error).__name__, error)
         self.tree.errors.append(f"{type(error).__name__}: {error}")
+
+
+def _finite(value: float, what: str) -> float:
+    if not math.isfinite(value):
+        raise ValueError(f"{what} of {value}. It must be a finite number.")
+    return float(value)

@@ -80,10 +80,16 @@ def _tree(record: dict[str, Any]) -> Tree:
         dropped=record["dropped"],
         errors=record["errors"],
     )
+    if not tree.nodes:
+        raise ValueError("it has no root node")
     for place, node in enumerate(tree.nodes):
         if node.id != place or (node.parent not in range(place) if place else node.parent is not None):
             raise ValueError(f"node {place} is out of order")
+        if not len(node.turn.ids) == len(node.turn.logprobs) == len(node.turn.entropies):
+            raise ValueError(f"node {place} does not have one log-probability and one entropy for each id")
         if node.parent is not None:
+            if tree.nodes[node.parent].is_leaf or node.depth != tree.nodes[node.parent].depth + 1:
+                raise ValueError(f"node {place} does not follow on from its parent")
             tree.nodes[node.parent].children.append(node.id)
         if node.is_leaf:
             tree.back_up(node)

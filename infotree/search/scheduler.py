@@ -1,11 +1,12 @@
 """Grows many trees at once: each pass samples one turn for every live branch in one batch, then runs the tools."""
 
 import random
+import threading
 import time
 from collections import defaultdict, deque
 from collections.abc import Iterable, Iterator, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 
 import gymnasium
 
@@ -31,6 +32,8 @@ class TreeSearch:
     """
 
     def __init__(self, agent: Agent, strategy: Strategy | None = None, max_branches: int = 128, threads: int = 16):
+        if min(max_branches, threads) < 1:
+            raise ValueError(f"max_branches and threads must be 1 or more, not {max_branches} and {threads}.")
         self.agent, self.strategy = agent, strategy or Strategy()
         self.max_branches, self.threads = max_branches, threads
         self.seconds: dict[str, float] = defaultdict(float)
@@ -42,17 +45,17 @@ class TreeSearch:
             InfrastructureError: Every rollout failed. Single failures are retried, then dropped and counted.
         """
         tasks = list(tasks)
-        seeds = seed if isinstance(seed, Sequence) else tree_seeds(len(tasks), seed)
+        seeds = [int(s) for s in seed] if isinstance(seed, Iterable) else tree_seeds(len(tasks), seed)
+        if len(seeds) != len(tasks):
+            raise ValueError(f"Give one seed, or one for each of the {len(tasks)} tasks, not {len(seeds)}.")
         self.seconds = defaultdict(float)
-        with (env if isinstance(env, TreeSearchEnv) else TreeSearchEnv(env)).snapshot() as blank:
+        with ExitStack() as stack:
+            blank = stack.enter_context((env if isinstance(env, TreeSearchEnv) else TreeSearchEnv(env)).snapshot())
             growths = [Growth(blank, task, s, self.strategy) for task, s in zip(tasks, seeds, strict=True)]
-            pool = ThreadPoolExecutor(self.threads, thread_name_prefix="infotree")
-            try:
-                self._run(deque(growths), pool)
-            finally:
-                pool.shutdown(cancel_futures=True)  # no thread may use a sandbox while it is being closed
-                for growth in growths:
-                    growth.close()
+            for growth in growths:
+                stack.callback(growth.close)
+            pool = stack.enter_context(_pool(self.threads))  # ends first: no thread may use a sandbox that is closing
+            self._run(deque(growths), pool)
         trees = [growth.tree for growth in growths]
         errors = [error for tree in trees for error in tree.errors]
         if errors and not any(tree.leaves for tree in trees):
@@ -83,7 +86,8 @@ class TreeSearch:
         for growth, reset in zip(admitted, pool.map(Growth.reset, admitted), strict=True):
             if reset is not None:
                 observation, info = reset
-                growth.begin(observation, info.get("task_id", growth.tree.task_id), self.agent.start(observation, info))
+                task_id = str(info.get("task_id", growth.tree.task_id))
+                growth.begin(observation, task_id, self.agent.start(observation, info))
         return admitted
 
     def _take_turns(self, rollouts: list[Rollout], pool: ThreadPoolExecutor) -> None:
@@ -113,6 +117,19 @@ def tree_seeds(count: int, *origin: object) -> list[int]:
     """Unrelated seeds for a batch of trees. The same origin, such as a seed and a step, gives the same ones."""
     generator = random.Random("/".join(map(str, origin)))
     return [generator.getrandbits(63) for _ in range(count)]
+
+
+@contextmanager
+def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
+    """A pool whose threads are all joined. `shutdown` alone misses one that was starting when Ctrl-C came."""
+    workers: list[threading.Thread] = []
+    pool = ThreadPoolExecutor(threads, "infotree", initializer=lambda: workers.append(threading.current_thread()))
+    try:
+        yield pool
+    finally:
+        pool.shutdown(cancel_futures=True)
+        for worker in workers:
+            worker.join()
 
 
 def _prepare(rollouts: list[Rollout], pool: ThreadPoolExecutor) -> list[Rollout]:

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, field, fields
+from numbers import Integral, Real
 from typing import Any
 
 from infotree.search.advantages import Estimator, GroupAdvantage, HierarchicalAdvantage
@@ -41,6 +42,7 @@ class Strategy:
         """The strategy called `name`, with `leaves` rollouts a tree and any of `SearchOptions` changed."""
         if name not in PRESETS:
             raise ValueError(f"There is no strategy {name!r}. Choose from: {', '.join(PRESETS)}.")
+        _check_count("leaves", leaves)
         return PRESETS[name](leaves, SearchOptions(**options), GroupAdvantage(scale_rewards))
 
 
@@ -60,6 +62,9 @@ class SearchOptions:
     uucb_depth: float = field(default=0.05, metadata={"help": "The weight of UUCB's depth penalty."})
     hierarchical_weight: float = field(default=0.5, metadata={"help": "lambda: the hierarchical advantage's share."})
     hierarchical_decay: float = field(default=0.7, metadata={"help": "alpha: its decay with each level of depth."})
+    hierarchical_schedule: str = field(
+        default="exponential", metadata={"help": "The shape of that decay: exponential, linear or constant."}
+    )
 
 
 def _flat(leaves: int, options: SearchOptions, group: GroupAdvantage) -> Strategy:
@@ -71,24 +76,34 @@ def _flat(leaves: int, options: SearchOptions, group: GroupAdvantage) -> Strateg
 
 def _infotree(leaves: int, options: SearchOptions, group: GroupAdvantage) -> Strategy:
     initial = math.ceil(0.75 * leaves) if options.initial_rollouts is None else options.initial_rollouts
-    _check("initial_rollouts", initial, 1, leaves)
+    _check_count("initial_rollouts", initial, leaves)
     for name in ("nodes_per_round", "rollouts_per_node", "max_depth"):
-        _check(name, getattr(options, name), 1)
+        _check_count(name, getattr(options, name))
     for name in ("uucb_exploration", "uucb_entropy", "uucb_cost", "uucb_depth"):
         _check(name, getattr(options, name), 0)
     for name in ("hierarchical_weight", "hierarchical_decay"):
         _check(name, getattr(options, name), 0, 1)
+    if options.hierarchical_schedule == "constant" and options.hierarchical_decay != SearchOptions.hierarchical_decay:
+        raise ValueError("hierarchical_decay has no effect on the schedule 'constant'. Leave it out.")
     return Strategy(
         Budget(leaves, initial, options.nodes_per_round, options.rollouts_per_node, options.max_depth),
         UUCB(options.uucb_exploration, options.uucb_entropy, options.uucb_cost, options.uucb_depth, options.max_depth),
-        HierarchicalAdvantage(options.hierarchical_weight, options.hierarchical_decay, group),
+        HierarchicalAdvantage(
+            options.hierarchical_weight, options.hierarchical_decay, group, options.hierarchical_schedule
+        ),
     )
 
 
+def _check_count(name: str, value: int, high: int | None = None) -> None:
+    if not isinstance(value, Integral):
+        raise ValueError(f"{name} must be a whole number, not {value!r}.")
+    _check(name, value, 1, high)
+
+
 def _check(name: str, value: float, low: float, high: float | None = None) -> None:
-    if not (math.isfinite(value) and low <= value and (high is None or value <= high)):
+    if not (isinstance(value, Real) and math.isfinite(value) and low <= value and (high is None or value <= high)):
         wanted = f"{low} or more" if high is None else f"from {low} to {high}"
-        raise ValueError(f"{name} must be {wanted}, not {value}.")
+        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
 
 
 PRESETS = {"infotree": _infotree, "flat": _flat}
