@@ -45,7 +45,7 @@ def milliseconds(action: Callable[[ExitStack], object]) -> float:
         return 1000 * (time.perf_counter() - start)
 
 
-def measure_speed(executor: LocalExecutor, rounds: int) -> dict[str, float]:
+def measure_speed(source: Sandbox, rounds: int) -> dict[str, float]:
     def cold_start(stack: ExitStack) -> None:
         replay(stack.enter_context(LocalExecutor(preload=())).start())
 
@@ -63,10 +63,9 @@ def measure_speed(executor: LocalExecutor, rounds: int) -> dict[str, float]:
         "call_ms": (lambda _: run(source, CALL), 20),
     }
     times: dict[str, list[float]] = {name: [] for name in actions}
-    with replay(executor.start()) as source:
-        for _ in range(rounds):  # in turns, so that other load on the machine falls on both sides
-            for name, (action, repeats) in actions.items():
-                times[name] += [milliseconds(action) for _ in range(repeats)]
+    for _ in range(rounds):  # in turns, so that other load on the machine falls on both sides
+        for name, (action, repeats) in actions.items():
+            times[name] += [milliseconds(action) for _ in range(repeats)]
     figures = {name: statistics.median(values) for name, values in times.items()}
     return figures | {
         "fork_speedup": figures["cold_start_ms"] / figures["fork_ms"],
@@ -115,7 +114,7 @@ def main() -> None:
     with LocalExecutor() as executor:
         figures = measure_memory(executor, args.episodes)
     with LocalExecutor() as executor:
-        figures |= measure_speed(executor, args.rounds)
+        figures |= measure_speed(replay(executor.start()), args.rounds)
     for name, value in figures.items():
         print(f"{name:22}{value:9.2f}" + (f"  (target {TARGETS[name]})" if name in TARGETS else ""))
     if args.json:
