@@ -71,6 +71,9 @@ class Client:
         except BaseException as error:
             if connection:
                 connection.close()  # which also stops a running call
+            if isinstance(error, ConnectionError):  # it is exiting; see it go, so that a retry starts another
+                with suppress(subprocess.TimeoutExpired):
+                    self._process.wait(5)
             if isinstance(error, OSError | ValueError):
                 raise SandboxError(f"the sandbox's supervisor failed: {error}") from error
             raise
