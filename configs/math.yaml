@@ -1,5 +1,6 @@
 # The paper's settings: train on DAPO-Math, evaluate on AIME 2024 and 2025.
 #   accelerate launch train.py --config configs/math.yaml
+# Each GPU holds the weights, gradients and AdamW's state in float32: about 122 GB. Add --use_peft for less.
 # The paper starts from a Qwen2.5-7B that was first fine-tuned to use tools.
 model_name_or_path: Qwen/Qwen2.5-7B-Instruct
 output_dir: runs/math

@@ -32,7 +32,7 @@ def _parser() -> argparse.ArgumentParser:
     demo = commands.add_parser("demo", help=text, description=text, allow_abbrev=False)
     demo.add_argument("--output-dir", type=Path, help="keep summary.json, the trees and the model here")
     demo.add_argument("--seed", type=_at_least(0), default=0, help="default: %(default)s")
-    demo.add_argument("--steps", type=_at_least(1), default=40, help="steps of tree training (default: %(default)s)")
+    demo.add_argument("--steps", type=_at_least(1), default=24, help="steps of tree training (default: %(default)s)")
     demo.set_defaults(run=_demo)
 
     commands.add_parser("train", help="train a model, with the flags of train.py")

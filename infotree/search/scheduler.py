@@ -18,6 +18,15 @@ from infotree.search.strategy import Strategy
 from infotree.search.tree import Tree
 
 
+class RolloutsFailedError(InfrastructureError):
+    """No rollout of these `trees` came to an end."""
+
+    def __init__(self, trees: list[Tree]) -> None:
+        self.trees = trees
+        last = [error for tree in trees for error in tree.errors][-1]
+        super().__init__(f"Every rollout of {len(trees)} trees failed. The last error was {last}")
+
+
 class TreeSearch:
     """Grows rollout trees with an agent.
 
@@ -57,9 +66,8 @@ class TreeSearch:
             pool = stack.enter_context(_pool(self.threads))  # ends first: no thread may use a sandbox that is closing
             self._run(deque(growths), pool)
         trees = [growth.tree for growth in growths]
-        errors = [error for tree in trees for error in tree.errors]
-        if errors and not any(tree.leaves for tree in trees):
-            raise InfrastructureError(f"Every rollout of {len(trees)} trees failed. The last error was {errors[-1]}")
+        if any(tree.errors for tree in trees) and not any(tree.leaves for tree in trees):
+            raise RolloutsFailedError(trees)
         return trees
 
     def _run(self, waiting: deque[Growth], pool: ThreadPoolExecutor) -> None:

@@ -1,11 +1,14 @@
 """`InfoTreeConfig`: TRL's options, the tree's, and a refusal by name of those that would have no effect."""
 
+import os
+from collections import Counter
 from dataclasses import MISSING, dataclass, field, fields
 from typing import TYPE_CHECKING, Any
 
 import torch
 from trl import GRPOConfig
 
+from infotree.search.metrics import summarise
 from infotree.search.strategy import SearchOptions, Strategy
 
 LOSS_TYPES = ("dapo", "grpo", "bnpo", "dr_grpo", "cispo", "sapo", "luspo", "vespo")
@@ -20,7 +23,7 @@ _REFUSED = {
         "transformers_continuous_batching_config use_vllm vllm_"
     ),
     "processes take unequal numbers of turns, so each needs the whole model to sample": (
-        "fsdp fsdp_config parallelism_config ds3_gather_for_generation"
+        "deepspeed fsdp fsdp_config parallelism_config ds3_gather_for_generation"
     ),
     "the environment gives the one reward": "reward_weights multi_objective_aggregation",
     "the environment's max_tool_calls is the cap": "max_tool_calling_iterations",
@@ -72,8 +75,8 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
             self.load_best_model_at_end or self.lr_scheduler_type in ("reduce_lr_on_plateau", "greedy")
         ):
             self.metric_for_best_model = "reward"
-        if self.metric_for_best_model in ("loss", "eval_loss"):
-            raise ValueError("metric_for_best_model cannot be the loss, which evaluation does not compute. Use reward.")
+        if (self.metric_for_best_model or "reward").removeprefix("eval_") not in summarise(Counter()):
+            raise ValueError(f"Evaluation has no {self.metric_for_best_model} for metric_for_best_model. Use reward.")
 
         # TRL wants batches to divide into groups of equal size. Trees need not, so show it sizes that do.
         rollouts, micro_steps = self.generation_batch_size, self.steps_per_generation
@@ -83,6 +86,12 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
         super().__post_init__()
         self.per_device_eval_batch_size = eval_batch
         self._size_steps(rollouts, micro_steps)
+        if "num_steps" in (self.accelerator_config.gradient_accumulation_kwargs or {}):
+            raise ValueError("Leave num_steps out of accelerator_config: prompts_per_step sets the size of a step.")
+        period = self.steps_per_generation * self.num_iterations
+        keeps_best = self.load_best_model_at_end or self.save_strategy == "best"
+        if keeps_best and self.eval_strategy == "steps" and period > 1 and self.eval_steps % period:
+            raise ValueError(f"eval_steps must be a multiple of {period}: checkpoints fall between generations.")
 
     def build_strategy(self) -> Strategy:
         options = {option.name: getattr(self, option.name) for option in fields(SearchOptions)}
@@ -123,6 +132,9 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
         self.generation_batch_size = updates * leaves
 
     def _refuse_unsupported(self) -> None:
+        for name in ("deepspeed", "fsdp"):
+            if os.environ.get(f"ACCELERATE_USE_{name.upper()}", "").lower() == "true":  # the launcher's config
+                raise ValueError(f"InfoTree does not support {name}: {refusal(name)}.")
         for option in fields(GRPOConfig):
             default = option.default_factory() if option.default_factory is not MISSING else option.default
             unchanged = (default, False) if default == "no" else (default,)  # the parser reads "no" as False

@@ -5,20 +5,21 @@ rows on each process, and runs TRL's own loss on as many micro-batches as they n
 """
 
 import time
-from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, nullcontext
+from collections.abc import Sequence
+from contextlib import nullcontext
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import torch
-from accelerate.utils import DistributedType, gather_object
+from accelerate.utils import gather_object
 from accelerate.utils.memory import clear_device_cache
 from datasets import Dataset
 from torch.utils.data import DataLoader
 from trl import GRPOTrainer
-from trl.models.utils import disable_gradient_checkpointing, unwrap_model_for_generation
 from trl.trainer.utils import use_adapter
 
+from infotree.train import checkpoints
 from infotree.train.batches import FILLER, Row, collate, micro_batch_sizes
 
 _MEAN_OVER_TOKENS = ("dapo", "bnpo", "cispo", "vespo")  # the other loss types take a mean over rows
@@ -35,6 +36,14 @@ def environment(**_: Any) -> None:
     raise AssertionError("Rewards come from the environment, so TRL must never ask for one.")
 
 
+def _zero_dropout_rates(model: torch.nn.Module) -> None:
+    """TRL finds only `nn.Dropout` layers. Many models keep a plain number, and call the function."""
+    for module in model.modules():
+        for name, value in list(vars(module).items()):
+            if isinstance(value, float) and any(word in name for word in ("dropout", "layerdrop", "jitter_noise")):
+                setattr(module, name, 0.0)
+
+
 class RowTrainer(GRPOTrainer):
     """A `GRPOTrainer` whose subclass supplies the rows and their advantages."""
 
@@ -49,6 +58,9 @@ class RowTrainer(GRPOTrainer):
         )
         self.text_tokenizer = self._tokenizer
         self._updates: list[list[MicroBatch]] = []
+        self.add_callback(checkpoints.SaveBetweenGenerations)
+        if args.disable_dropout:
+            _zero_dropout_rates(self.model)
 
     def roll_out(self, batch: int) -> list[list[Row]]:
         """This process's rows of the run's `batch`-th generation, in one list for each optimiser step."""
@@ -83,13 +95,9 @@ class RowTrainer(GRPOTrainer):
         self.record({"time/update": time.perf_counter() - grown, "step_time": time.perf_counter() - start})
         return loss
 
-    @contextmanager
-    def sampling_model(self) -> Iterator[Any]:
-        """The model with its present weights, whole on this process."""
-        with unwrap_model_for_generation(
-            self.model_wrapped, self.accelerator, gradient_checkpointing_kwargs=self.args.gradient_checkpointing_kwargs
-        ) as model:
-            yield model
+    def sampling_model(self) -> Any:
+        """The model with its present weights."""
+        return self.accelerator.unwrap_model(self.model_wrapped)
 
     def record(self, metrics: dict[str, float]) -> None:
         """Add figures to the next training log, which gives their mean since the last."""
@@ -103,6 +111,22 @@ class RowTrainer(GRPOTrainer):
             self._logs["completion"].append(completion)
             self._logs["rewards"][environment.__name__].append(reward)
             self._logs["advantages"].append(advantage)
+
+    def _save_checkpoint(self, model: Any, trial: Any) -> None:
+        if self.args.should_save:
+            folder = Path(self._get_output_dir(trial), f"checkpoint-{self.state.global_step}")
+            checkpoints.save_state(folder, *self._own_state())
+        super()._save_checkpoint(model, trial)
+
+    def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
+        if checkpoint is not None:
+            checkpoints.load_state(Path(checkpoint), *self._own_state())
+        super()._load_optimizer_and_scheduler(checkpoint)
+
+    def _own_state(self) -> tuple[dict[str, Any], Any]:
+        names = ("prompts_per_step", "steps_per_generation", "num_iterations", "shuffle_dataset", "seed", "data_seed")
+        schedule = {name: getattr(self.args, name) for name in names} | {"tasks": len(self.train_dataset)}
+        return schedule, self.ref_model if self.args.sync_ref_model else None
 
     def _micro_batches(self, rows: list[Row]) -> list[MicroBatch]:
         def amount(rows: Sequence[Row]) -> int:
@@ -138,18 +162,21 @@ class RowTrainer(GRPOTrainer):
     def _logprobs(self, model: Any, inputs: dict[str, torch.Tensor]) -> torch.Tensor:
         ids = torch.cat([inputs["prompt_ids"], inputs["completion_ids"]], dim=1)
         mask = torch.cat([inputs["prompt_mask"], inputs["completion_mask"]], dim=1)
-        with torch.no_grad(), disable_gradient_checkpointing(self.model, self.args.gradient_checkpointing_kwargs):
-            return self._get_per_token_logps_and_entropies(model, ids, mask, inputs["completion_ids"].size(1))[0]
+        was_training = model.training
+        model.eval()  # which passes activation checkpointing by; TRL's way to switch it off leaks a hook each time
+        with torch.no_grad():
+            scored = self._get_per_token_logps_and_entropies(model, ids, mask, inputs["completion_ids"].size(1))
+        model.train(was_training)
+        return scored[0]
 
     def _backward(self, model: Any, micro_batches: list[MicroBatch]) -> torch.Tensor:
-        deepspeed = self.accelerator.distributed_type == DistributedType.DEEPSPEED
         total = torch.zeros((), device=self.args.device)
         for micro_batch in micro_batches:
             last = micro_batch is micro_batches[-1]
-            self.accelerator.gradient_state._set_sync_gradients(last)  # DeepSpeed and the entropy control read it
-            with nullcontext() if last or deepspeed else self.accelerator.no_sync(model):
+            self.accelerator.gradient_state._set_sync_gradients(last)  # the entropy control reads it
+            with nullcontext() if last else self.accelerator.no_sync(model):
                 with self.compute_loss_context_manager():
                     loss = self.compute_loss(model, micro_batch.inputs) * micro_batch.weight
-                self.accelerator.backward(loss, **({"scale_wrt_gas": False} if deepspeed else {}))
+                self.accelerator.backward(loss)
             total += loss.detach()
         return total

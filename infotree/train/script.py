@@ -4,7 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
 
@@ -37,25 +37,41 @@ class EnvOptions:
         """The environments for training and for evaluation."""
         if self.env is None:
             raise ValueError("Name an environment with --env, such as InfoTree/Math-v0.")
-        env = self._make(self.env, self.data, "env_kwargs")
-        if self.eval_env or self.eval_data or self.eval_env_kwargs:
-            return env, self._make(self.eval_env or self.env, self.eval_data, "eval_env_kwargs")
-        return env, None
+        kwargs = self._kwargs("env_kwargs")
+        env = self._make(self.env, self.data, kwargs)
+        if not (self.eval_env or self.eval_data or self.eval_env_kwargs):
+            return env, None
+        if self.eval_env is None and self.eval_env_kwargs is None and kwargs:
+            raise ValueError("Evaluation does not get env_kwargs. Say which it needs in eval_env_kwargs, or give {}.")
+        return env, self._make(self.eval_env or self.env, self.eval_data, self._kwargs("eval_env_kwargs"))
 
-    def _make(self, env_id: str, data: str | None, kwargs_flag: str) -> gymnasium.Env:
-        kwargs = getattr(self, kwargs_flag) or {}
+    def _kwargs(self, flag: str) -> dict[str, Any]:
+        kwargs = getattr(self, flag) or {}
         try:
-            kwargs = dict(json.loads(kwargs) if isinstance(kwargs, str) else kwargs)
+            return dict(json.loads(kwargs) if isinstance(kwargs, str) else kwargs)
         except (ValueError, TypeError) as error:
-            raise ValueError(f"{kwargs_flag} must be a JSON object: {error}") from None
-        common = {name: getattr(self, name) for name in ("executor", "max_tool_calls", "tool_timeout")} | {"data": data}
-        given: dict[str, Any] = {name: value for name, value in common.items() if value is not None}
-        return gymnasium.make(env_id, **given | kwargs)
+            raise ValueError(f"{flag} must be a JSON object: {error}") from None
+
+    def _make(self, env_id: str, data: str | None, kwargs: dict[str, Any]) -> gymnasium.Env:
+        flags = {name: getattr(self, name) for name in ("executor", "max_tool_calls", "tool_timeout")} | {"data": data}
+        given: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
+        for name in given.keys() & kwargs.keys():
+            raise ValueError(f"{name} is set both by its own flag and in the environment's kwargs.")
+        return gymnasium.make(env_id, **given, **kwargs)
 
 
 @dataclass
 class ModelOptions(ModelConfig):
     lora_dropout: float = field(default=0.0, metadata={"help": "LoRA's dropout. It needs disable_dropout off."})
+
+    def __post_init__(self) -> None:
+        for option in fields(self):
+            switch = "load_in_4bit" if "bnb" in option.name else "use_peft" if "ora" in option.name else None
+            if switch and not getattr(self, switch) and getattr(self, option.name) != option.default:
+                raise ValueError(f"{option.name} has no effect without {switch}.")
+        if self.load_in_4bit and self.load_in_8bit:
+            raise ValueError("Set load_in_4bit or load_in_8bit, not both.")
+        super().__post_init__()
 
 
 _USER_ERRORS = (ValueError, TypeError, OSError, ImportError, InfrastructureError, gymnasium.error.Error)

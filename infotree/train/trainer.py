@@ -17,10 +17,11 @@ from infotree.agents.loop import Agent
 from infotree.agents.transformers_policy import TransformersPolicy
 from infotree.envs.base import ToolEnv
 from infotree.envs.tools import BashTool, PythonTool
+from infotree.errors import InfrastructureError
 from infotree.search.advantages import GroupAdvantage
 from infotree.search.env import TreeSearchEnv
 from infotree.search.metrics import summarise, tally
-from infotree.search.scheduler import TreeSearch, tree_seeds
+from infotree.search.scheduler import RolloutsFailedError, TreeSearch, tree_seeds
 from infotree.search.strategy import Budget, Strategy
 from infotree.search.tree import Tree
 from infotree.train import tree_log
@@ -126,15 +127,20 @@ class InfoTreeTrainer(RowTrainer):
     ) -> tuple[list[Tree], dict[str, float]]:
         """Grow and save this process's share of the trees. The figures are those of all processes."""
         args = self.args
-        with self.sampling_model() as model:
-            policy = TransformersPolicy(model, self.text_tokenizer, args.rollout_batch_size)
-            agent = Agent(policy, self.chat, args.max_completion_length, args.temperature)
-            search = TreeSearch(agent, strategy, args.rollout_batch_size)
+        policy = TransformersPolicy(self.sampling_model(), self.text_tokenizer, args.rollout_batch_size)
+        agent = Agent(policy, self.chat, args.max_completion_length, args.temperature)
+        search, failure = TreeSearch(agent, strategy, args.rollout_batch_size), ""
+        try:
             trees = search.grow(env, self._share(tasks), self._share(seeds))
+        except RolloutsFailedError as error:  # the other processes may have done better
+            trees, failure = error.trees, str(error)
         tree_log.write_step(Path(args.output_dir, folder), trees, self.state.global_step, args.process_index)
         totals: Counter[str] = Counter()
-        for part in gather_object([tally(trees)]):
+        for part, their_failure in gather_object([(tally(trees), failure)]):
             totals.update(part)
+            failure = failure or their_failure
+        if failure and not totals["leaves"]:
+            raise InfrastructureError(failure)
         return trees, summarise(totals) | {f"time/{phase}": seconds for phase, seconds in search.seconds.items()}
 
     def _share(self, items: Sequence[int]) -> Sequence[int]:
@@ -166,6 +172,10 @@ def _check_arguments(args: Any, eval_env: Any, strategy: Strategy | None, peft_c
         raise ValueError("Evaluation during training needs an eval_env.")
     if strategy is not None and args.build_strategy() != Strategy.preset("infotree", args.num_generations):
         raise ValueError("The options of the presets have no effect beside a strategy of your own. Leave them out.")
+    if strategy is not None and args.num_generations not in (InfoTreeConfig.num_generations, strategy.budget.leaves):
+        raise ValueError("num_generations differs from the leaves in the budget of your own strategy. Leave it out.")
+    if args.sync_ref_model and peft_config is not None:
+        raise ValueError("sync_ref_model does not work with LoRA, whose reference is the model without its adapter.")
     if args.disable_dropout and getattr(peft_config, "lora_dropout", None):
         logger.warning("lora_dropout has no effect, because disable_dropout is on.")
 

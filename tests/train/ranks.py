@@ -12,6 +12,11 @@ from tests.train import toys
 class UnevenEnv(toys.CounterEnv):
     """Odd tasks, which all go to the second process, are never won, and lose some rollouts to failures."""
 
+    def setup(self, task):
+        if task.id in "57":  # so in the second step, that process has no rollout at all
+            raise SandboxError("the test's own failure")
+        super().setup(task)
+
     def grade(self, task, answer):
         if int(task.id) % 2 and answer.startswith("a"):
             raise SandboxError("the test's own failure")

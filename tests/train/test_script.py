@@ -69,6 +69,11 @@ def test_the_maths_config_has_the_papers_settings_and_never_trains_on_aime():
         ("--env_kwargs year=2024", "env_kwargs must be a JSON object"),
         ("--resume_from_checkpoint nowhere", "nowhere is not a checkpoint"),
         ("--eval_strategy steps", "eval_env"),
+        ("--lora_r 4", "lora_r has no effect without use_peft"),
+        ("--use_peft --sync_ref_model --beta 0.1", "sync_ref_model"),
+        ("--metric_for_best_model accuracy", "accuracy"),
+        ('--env_kwargs {"data":"x"}', "data is set both"),
+        ('--env_kwargs {"instruction":"x"} --eval_data x', "eval_env_kwargs"),
     ],
 )
 def test_a_mistake_gives_one_message_before_the_model_loads(tmp_path, problems, flags, message):

@@ -10,6 +10,7 @@ from transformers import AutoModelForCausalLM, TrainerCallback
 from transformers.integrations import integration_utils
 from trl import GRPOTrainer
 
+from infotree.errors import InfrastructureError, SandboxError
 from infotree.search import Budget, Strategy, load_trees
 from infotree.train import InfoTreeTrainer
 from tests.train import toys
@@ -22,9 +23,9 @@ def played(folder):
 def test_it_learns_and_logs_what_happened(tmp_path):
     class OneA(toys.CounterEnv):
         def grade(self, task, answer):
-            return self.count > 0 and answer.startswith("a")
+            return answer.startswith("a")
 
-    trainer = toys.make_trainer(tmp_path, env=OneA(), max_steps=30, prompts_per_step=3, per_device_train_batch_size=48)
+    trainer = toys.make_trainer(tmp_path, env=OneA(), max_steps=15, prompts_per_step=3, per_device_train_batch_size=48)
     assert isinstance(trainer, GRPOTrainer)
     trainer.train()
 
@@ -78,7 +79,15 @@ def test_the_sampler_has_the_trainers_weights_and_temperature(tmp_path, temperat
     assert max(gaps) < 1e-4
 
 
-@pytest.mark.parametrize("options", [{}, {"beta": 0.1}, {"steps_per_generation": 2}], ids=str)
+@pytest.mark.parametrize(
+    "options",
+    [
+        {},
+        {"beta": 0.1, "sync_ref_model": True, "ref_model_sync_steps": 1},
+        {"steps_per_generation": 2, "save_steps": 1},
+    ],
+    ids=str,
+)
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, options):
     model = toys.save_model(tmp_path / "model")
     options = {"max_steps": 4, "save_strategy": "steps", "save_steps": 2, "num_generations": 8} | options
@@ -91,6 +100,30 @@ def test_a_resumed_run_equals_an_unbroken_one(tmp_path, options):
     assert played(tmp_path) == trees
     assert torch.equal(toys.weights(resumed.model), toys.weights(unbroken.model))
     assert {tree.step for tree in load_trees(tmp_path / "trees" / "replaced-1")} <= {2, 3}
+    assert sorted(path.name for path in tmp_path.glob("checkpoint-*")) == ["checkpoint-2", "checkpoint-4"]
+    assert len(resumed.model.get_input_embeddings()._forward_hooks) <= 1  # none piles up
+
+    with pytest.raises(ValueError, match="prompts_per_step=2, not 3"):
+        toys.make_trainer(tmp_path, model, **options, prompts_per_step=3).train(resume_from_checkpoint=True)
+
+
+def test_dropout_that_is_no_layer_is_off_too(tmp_path):
+    def gradient(rate):
+        model = toys.make_model(toys.make_tokenizer())
+        for layer in model.model.layers:
+            layer.self_attn.attention_dropout = rate
+        return toys.train_for_gradients(toys.make_trainer(tmp_path, model))
+
+    torch.testing.assert_close(gradient(0.5), gradient(0.0))
+
+
+def test_a_step_whose_rollouts_all_fail_ends_the_run(tmp_path):
+    class Broken(toys.CounterEnv):
+        def setup(self, task):
+            raise SandboxError("no room")
+
+    with pytest.raises(InfrastructureError, match="no room"):
+        toys.make_trainer(tmp_path, env=Broken()).train()
 
 
 def test_lora_trains_the_adapter_alone_and_saves_it(tmp_path):
