@@ -1,8 +1,11 @@
 """The protocol that every executor implements. `tests/executors/test_conformance.py` is its full statement."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Literal, Self
+
+from infotree.errors import SandboxError
 
 Language = Literal["python", "bash"]
 
@@ -52,6 +55,23 @@ class Sandbox(Resource):
         """Freeze the present state, or raise `ForkError` if a fork of it would differ."""
 
 
+@dataclass(frozen=True)
+class Exit:
+    """How a program that `Machine.execute` ran came to an end."""
+
+    code: int | None  # None if the time ran out
+    stdout: str
+    stderr: str
+
+
+class Machine(Sandbox):
+    """A sandbox that is a whole throwaway machine, with a live shell as root. Forks of it are machines too."""
+
+    @abstractmethod
+    def execute(self, argv: Sequence[str], timeout: float) -> Exit:
+        """Run a program as root in a process of its own, apart from the shell. Jobs that it starts stay."""
+
+
 class Snapshot(Resource):
     """A frozen state. It outlives its source and its forks, and they outlive it."""
 
@@ -66,6 +86,10 @@ class Executor(Resource):
     @abstractmethod
     def start(self) -> Sandbox:
         """Start an empty sandbox."""
+
+    def start_machine(self) -> Machine:
+        """Start a whole machine, if this executor has them."""
+        raise SandboxError(f'{type(self).__name__} has no whole machines. Use executor="docker" or executor="e2b".')
 
     @abstractmethod
     def check(self) -> None:
