@@ -1,7 +1,11 @@
+import functools
 import os
 from pathlib import Path
 
 import pytest
+
+from infotree.errors import SandboxError
+from infotree.executors.docker.engine import Engine
 
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the suite already runs one worker a core
@@ -14,3 +18,20 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real benchmark files are not in ../shared/data")
     return folder
+
+
+@functools.cache
+def _why_no_docker():
+    try:
+        Engine().api.ping()
+    except (SandboxError, OSError) as error:
+        return str(error)
+    return None
+
+
+@pytest.hookimpl(tryfirst=True)  # before any fixture starts a container
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("docker") and (reason := _why_no_docker()):
+        if os.environ.get("INFOTREE_REQUIRE_DOCKER") == "1":
+            pytest.fail(f"INFOTREE_REQUIRE_DOCKER is set, but: {reason}", pytrace=False)
+        pytest.skip(f"needs a Docker engine: {reason}")

@@ -1,0 +1,295 @@
+"""The Docker engine: its images, and containers that end with their owner. Every failure is a `SandboxError`."""
+
+import hashlib
+import http.client
+import io
+import os
+import socket
+import struct
+import threading
+import time
+import weakref
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager, suppress
+from typing import Any
+
+from infotree.errors import SandboxError
+from infotree.executors import owners, recipes
+
+OWNER_LABEL = "infotree.owner"
+_PATIENCE = 120  # seconds for the engine to answer
+_FRAME = struct.Struct("!BxxxI")  # which of the container's outputs, and how many bytes
+_REMEDY = (
+    "Start Docker, or point DOCKER_HOST at a running engine. "
+    "If permission is denied, join the group `docker` or use rootless Docker."
+)
+
+
+def owner_labels() -> dict[str, str]:
+    """Put these on whatever should not outlast this process. An image committed from a container inherits them."""
+    return {OWNER_LABEL: owners.current()}
+
+
+@contextmanager
+def failures(doing: str) -> Iterator[None]:
+    """Turn whatever the SDK raises into "Docker failed to <doing>"."""
+    from docker.errors import APIError, DockerException
+    from urllib3.exceptions import HTTPError
+
+    try:
+        yield
+    except APIError as error:
+        raise SandboxError(f"Docker failed to {doing}: {error.explanation or error}") from error
+    except (DockerException, HTTPError, http.client.HTTPException, OSError) as error:
+        raise SandboxError(f"Docker failed to {doing}: the engine does not answer ({error}). {_REMEDY}") from error
+
+
+class Engine:
+    """The engine that DOCKER_HOST names. It connects on first use, and again in a forked or unpickled copy."""
+
+    def __init__(self) -> None:
+        self._apis: dict[int, Any] = {}
+        self._locks: dict[tuple[int, str], threading.Lock] = {}
+
+    def __reduce__(self) -> tuple[type["Engine"], tuple[()]]:
+        return Engine, ()
+
+    @property
+    def api(self) -> Any:
+        """The SDK's `APIClient`. Call it inside `failures`."""
+        with self._lock("api"):
+            if os.getpid() not in self._apis:
+                try:
+                    import docker
+                except ImportError:
+                    raise SandboxError("the Docker executor needs its SDK: `pip install 'infotree[docker]'`") from None
+                with failures("connect"):
+                    self._apis[os.getpid()] = docker.from_env(timeout=_PATIENCE, max_pool_size=64).api
+            return self._apis[os.getpid()]
+
+    def image(self, name: str, base: str | None = None) -> str:
+        """The tag of the image that sandboxes/NAME.Dockerfile describes, which is built if the engine lacks it.
+
+        The file's `ARG BASE_IMAGE` is set to `base`, or else to INFOTREE_BASE_IMAGE if there is one.
+        """
+        api, recipe = self.api, (recipes.FOLDER / f"{name}.Dockerfile").read_bytes()
+        base = base or os.environ.get("INFOTREE_BASE_IMAGE")
+        identity = self.pull(base) if base else ""  # a tag may come to mean another image
+        tag = f"infotree-{name}:{hashlib.sha256(recipe + identity.encode()).hexdigest()[:16]}"
+        with self._lock(tag):
+            if not self._find(tag):
+                with _one_builder(), failures(f"build {tag}"):
+                    if not self._find(tag):
+                        _build(api, recipe, tag, base)
+        return tag
+
+    def pull(self, image: str) -> str:
+        """The id of an image, which is pulled if the engine lacks it."""
+        with self._lock(image):
+            if not (found := self._find(image)):
+                with failures(f"pull the image {image!r}"):
+                    steps = list(self.api.pull(image, stream=True, decode=True))
+                if not (found := self._find(image)):
+                    raise SandboxError(f"Docker failed to pull the image {image!r}: {steps[-1:]}")
+        return found
+
+    def start(
+        self,
+        image: str,
+        command: Sequence[str],
+        *,
+        memory: int,
+        processes: int,
+        cpus: float = 1.0,
+        capabilities: Sequence[str] = (),
+        network: bool = False,
+        setuid: bool = False,
+        tmpfs: Mapping[str, str] | None = None,
+        read_only: bool = False,
+        shared_memory: bool = True,
+        init: bool = False,
+        environment: Mapping[str, str] | None = None,
+        hostname: str = "sandbox",
+        working_dir: str | None = None,
+    ) -> "Container":
+        """Run `command` as root, with only those capabilities. `setuid` lets programs such as `sudo` gain rights.
+
+        The command must exit when its standard input ends, as `cat` does. The engine ends that input when this
+        process goes, however it goes, and then removes the container.
+        """
+        api = self.api
+        with failures("start a container"):
+            host = api.create_host_config(
+                auto_remove=True,
+                cap_drop=["ALL"],
+                cap_add=list(capabilities),
+                security_opt=[] if setuid else ["no-new-privileges"],
+                network_mode="bridge" if network else "none",
+                mem_limit=memory,
+                memswap_limit=memory,
+                pids_limit=processes,
+                cpu_period=100_000,  # unlike `nano_cpus`, a quota may exceed the engine's processors
+                cpu_quota=round(cpus * 100_000),
+                tmpfs=dict(tmpfs or {}),
+                read_only=read_only,
+                ipc_mode="private" if shared_memory else "none",
+                init=init,
+                log_config={"type": "none"},
+            )
+            created = api.create_container(
+                image,
+                entrypoint=list(command),
+                user="0:0",
+                stdin_open=True,  # without `detach`, the SDK also asks for it to close when we leave
+                environment=dict(environment or {}),
+                hostname=hostname,
+                working_dir=working_dir,
+                labels=owner_labels(),
+                healthcheck={"test": ["NONE"]},
+                host_config=host,
+                use_config_proxy=False,  # a proxy's address may hold a password
+            )
+            try:
+                stream = api.attach_socket(created["Id"], {"stdin": 1, "stdout": 1, "stderr": 1, "stream": 1})
+                container = Container(api, created["Id"], stream)
+                api.start(container.id)
+            except BaseException:
+                _remove(api, created["Id"])
+                raise
+        return container
+
+    def _find(self, image: str) -> str | None:
+        api = self.api
+        from docker.errors import NotFound
+
+        with failures(f"look for the image {image!r}"), suppress(NotFound):
+            return str(api.inspect_image(image)["Id"])
+        return None
+
+    def _lock(self, name: str) -> threading.Lock:
+        return self._locks.setdefault((os.getpid(), name), threading.Lock())  # a fork may inherit one that is held
+
+
+class Container:
+    """A running container, and its command's standard streams. It ends when this is closed or collected."""
+
+    def __init__(self, api: Any, key: str, stream: Any) -> None:
+        self.id = key
+        self.errors = b""  # the end of the standard error that `read` has passed over
+        self._api, self._stream, self._owner = api, stream, os.getpid()
+        self._socket = stream._sock if isinstance(stream, socket.SocketIO) else stream  # type: ignore[attr-defined]
+        self._socket.settimeout(None)
+        self._hang_up = weakref.finalize(self, _hang_up, self._socket, stream)
+        _containers.add(self)
+
+    def read(self) -> bytes:
+        """Wait for more standard output. Returns nothing once the container or the engine has gone."""
+        with suppress(OSError, EOFError):
+            while True:
+                source, size = _FRAME.unpack(self._exactly(_FRAME.size))
+                data = self._exactly(size)
+                if source != 1:
+                    self.errors = (self.errors + data)[-4000:]
+                elif data:
+                    return data
+        return b""
+
+    def write(self, data: bytes) -> None:
+        with failures("write to a container"):
+            self._socket.sendall(data)
+
+    def close(self) -> None:
+        """Kill and remove it, and wait for that."""
+        if self._hang_up.alive and self._owner == os.getpid():
+            self._hang_up()
+            _remove(self._api, self.id)
+
+    def _exactly(self, size: int) -> bytes:
+        data = b""
+        while len(data) < size:
+            if not (part := self._socket.recv(min(size - len(data), 1 << 20))):
+                raise EOFError
+            data += part
+        return data
+
+
+_containers: weakref.WeakSet[Container] = weakref.WeakSet()
+
+
+def _after_fork() -> None:
+    """A child that kept its copy of a connection would keep the container alive after the owner."""
+    for container in list(_containers):
+        if container._hang_up.detach() and isinstance(container._socket, socket.socket):
+            with suppress(OSError):
+                os.close(container._socket.detach())
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def _hang_up(connection: Any, stream: Any) -> None:
+    with suppress(OSError, AttributeError):
+        connection.shutdown(socket.SHUT_RDWR)
+    for each in (getattr(stream, "_response", stream), stream, connection):
+        with suppress(OSError, ValueError):
+            each.close()
+
+
+def _remove(api: Any, key: str) -> None:
+    from docker.errors import APIError
+
+    deadline = time.monotonic() + 30
+    with suppress(SandboxError), failures("remove a container"):
+        while time.monotonic() < deadline:
+            try:
+                api.remove_container(key, v=True, force=True)
+                return
+            except APIError as error:
+                if error.status_code != 409:  # which means that the engine is removing it already
+                    return
+            time.sleep(0.02)
+
+
+def _build(api: Any, recipe: bytes, tag: str, base: str | None) -> None:
+    log = ""
+    for step in api.build(
+        fileobj=io.BytesIO(recipe),
+        tag=tag,
+        buildargs={"BASE_IMAGE": base} if base else {},
+        network_mode=os.environ.get("INFOTREE_BUILD_NETWORK") or None,
+        rm=True,
+        forcerm=True,
+        decode=True,
+    ):
+        log = (log + step.get("stream", ""))[-2000:]
+        if "error" in step:
+            raise SandboxError(
+                f"Docker failed to build {tag}: {step['error']}\n{log}\n"
+                "INFOTREE_BASE_IMAGE names another base image, and INFOTREE_BUILD_NETWORK=host another network."
+            )
+
+
+@contextmanager
+def _one_builder() -> Iterator[None]:
+    """Have this user's processes build in turn. Builds that do overlap only waste time: their tag is the same."""
+    if os.name != "posix":
+        yield
+        return
+    import fcntl
+
+    folder = os.path.join(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "infotree")
+    try:
+        os.makedirs(folder, exist_ok=True)
+        fd = os.open(os.path.join(folder, "docker-build.lock"), os.O_CREAT | os.O_RDWR, 0o600)
+    except OSError:
+        yield
+        return
+    try:
+        with suppress(OSError):
+            fcntl.flock(fd, fcntl.LOCK_EX)
+        yield
+    finally:
+        with suppress(OSError):
+            fcntl.flock(fd, fcntl.LOCK_UN)  # a child forked meanwhile holds it too
+        os.close(fd)
