@@ -65,6 +65,9 @@ class InfoTreeTrainer(RowTrainer):
         _check_arguments(args, eval_env, strategy, peft_config)
         self.env = _ready(env)
         self.eval_env = None if eval_env is None else _ready(eval_env)
+        for each in filter(None, (self.env, self.eval_env)):
+            if args.fenced_python and getattr(each.unwrapped, "answers_in_fences", False):
+                raise ValueError("fenced_python would turn this environment's answers, which are fenced, into calls.")
         self.strategy = strategy or args.build_strategy()
         super().__init__(
             model,
