@@ -1,8 +1,19 @@
 """Where the model's code runs."""
 
 from infotree.executors.base import Executor, Result, Sandbox, Snapshot
+from infotree.executors.docker import DockerExecutor
 from infotree.executors.limits import Limits
 from infotree.executors.local import LocalExecutor, UnsafeExecutor
 from infotree.executors.registry import get_executor
 
-__all__ = ["Executor", "Limits", "LocalExecutor", "Result", "Sandbox", "Snapshot", "UnsafeExecutor", "get_executor"]
+__all__ = [
+    "DockerExecutor",
+    "Executor",
+    "Limits",
+    "LocalExecutor",
+    "Result",
+    "Sandbox",
+    "Snapshot",
+    "UnsafeExecutor",
+    "get_executor",
+]

@@ -9,7 +9,8 @@ import subprocess
 import tempfile
 import time
 import weakref
-from collections.abc import Callable
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterable
 from contextlib import suppress
 from typing import IO, Any, NoReturn, TypeVar, get_args
 
@@ -20,17 +21,59 @@ from infotree.executors.limits import Limits
 
 _Made = TypeVar("_Made", bound="_Remote")
 _LONGEST_CALL = 30 * 24 * 3600
+CLOSED = "the sandbox's executor is closed, or belongs to another process"
+VARIABLES = {
+    "LANG": "C.UTF-8",
+    "PYTHONHASHSEED": "0",  # the order of a set is the same in every run
+    "PYTHONDONTWRITEBYTECODE": "1",  # a module rewritten within a second would be read from a stale cache
+    "PYTHONUNBUFFERED": "1",
+    "MALLOC_ARENA_MAX": "1",  # each further arena takes 64 MB of the limit on memory
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),  # threads do not fork
+}
 
 
-class Client:
+def module_names(preload: Iterable[str]) -> tuple[str, ...]:
+    names = tuple(preload)
+    if isinstance(preload, str) or not all(isinstance(name, str) and name for name in names):
+        raise TypeError(f"preload must be a sequence of module names, not {preload!r}")
+    return names
+
+
+class Client(ABC):
+    """A way to reach a supervisor, from any thread."""
+
+    def __init__(self, limits: Limits) -> None:
+        self.limits = limits
+        self.ids = itertools.count(1)
+
+    def start(self, lease: object = None) -> Sandbox:
+        """Start an episode. It and all that is forked from it hold `lease` until they are closed or collected."""
+        return RemoteSandbox.create(self, "fork", 0, lease)
+
+    def request(self, header: wire.Header, body: bytes = b"", seconds: float = 0) -> tuple[wire.Header, bytes]:
+        reply, data = self._exchange(header, body, seconds)
+        if "error" in reply:
+            _raise(reply, header)
+        return reply, data
+
+    @abstractmethod
+    def discard(self, key: int) -> None:
+        """Close something without waiting or locking, as the garbage collector must."""
+
+    @abstractmethod
+    def _exchange(self, header: wire.Header, body: bytes, seconds: float) -> tuple[wire.Header, bytes]:
+        """Send a request that takes up to `seconds`, and wait for its reply."""
+
+
+class ProcessClient(Client):
     """Holds one connection for each thread that is waiting, and none for an idle sandbox.
 
     The supervisor exits when the control socket closes, so it cannot outlive this process however that ends.
     """
 
     def __init__(self, launch: Callable[[int, IO[bytes]], subprocess.Popen[bytes]], limits: Limits, patience: float):
-        self.limits, self._patience = limits, patience
-        self.ids = itertools.count(1)
+        super().__init__(limits)
+        self._patience = patience
         self._idle: list[socket.socket] = []
         self._control, theirs = socket.socketpair()
         self._sockets = weakref.WeakSet([self._control, theirs])
@@ -55,12 +98,9 @@ class Client:
     def close(self) -> None:
         self._stop()
 
-    def start(self) -> Sandbox:
-        return RemoteSandbox.create(self, "fork", 0)
-
-    def request(self, header: wire.Header, body: bytes = b"", seconds: float = 0) -> tuple[wire.Header, bytes]:
+    def _exchange(self, header: wire.Header, body: bytes, seconds: float) -> tuple[wire.Header, bytes]:
         if not self._stop.alive:
-            raise SandboxError("the sandbox's executor is closed, or belongs to another process")
+            raise SandboxError(CLOSED)
         connection = None
         try:
             connection = self._connect()
@@ -78,12 +118,9 @@ class Client:
                 raise SandboxError(f"the sandbox's supervisor failed: {error}") from error
             raise
         self._idle.append(connection)
-        if "error" in reply:
-            _raise(reply, header)
         return reply, data
 
     def discard(self, key: int) -> None:
-        """Close something without waiting or locking, as the garbage collector must."""
         with suppress(OSError):
             self._control.send(wire.CONTROL.pack(key), socket.MSG_NOSIGNAL)
 
@@ -105,7 +142,7 @@ class Client:
             each.close()
 
 
-_clients: weakref.WeakSet[Client] = weakref.WeakSet()
+_clients: weakref.WeakSet[ProcessClient] = weakref.WeakSet()
 
 
 def _after_fork() -> None:
@@ -139,14 +176,14 @@ def _raise(reply: wire.Header, request: wire.Header) -> NoReturn:
 
 
 class _Remote:
-    def __init__(self, client: Client) -> None:
-        self._client, self._id = client, next(client.ids)
+    def __init__(self, client: Client, lease: object) -> None:
+        self._client, self._id, self._lease = client, next(client.ids), lease
         self._discard = weakref.finalize(self, client.discard, self._id)
         self._discard.atexit = False
 
     @classmethod
-    def create(cls: type[_Made], client: Client, op: str, source: int) -> _Made:
-        made = cls(client)
+    def create(cls: type[_Made], client: Client, op: str, source: int, lease: object = None) -> _Made:
+        made = cls(client, lease)
         try:
             client.request({"op": op, "id": source, "new": made._id})
         except BaseException:
@@ -158,6 +195,7 @@ class _Remote:
         if self._discard.detach():
             with suppress(SandboxError):
                 self._client.request({"op": "close", "id": self._id})
+        self._lease = None
 
     def __reduce__(self) -> NoReturn:
         raise TypeError("a sandbox or snapshot cannot be copied or pickled; use snapshot() and fork()")
@@ -195,12 +233,13 @@ class RemoteSandbox(_Remote, Sandbox):
         return self._client.request({"op": "read", "id": self._key(), "path": _checked(path)})[1]
 
     def snapshot(self) -> Snapshot:
-        return RemoteSnapshot.create(self._client, "snapshot", self._key())
+        return RemoteSnapshot.create(self._client, "snapshot", self._key(), self._lease)
 
 
 class RemoteSnapshot(_Remote, Snapshot):
     def fork(self) -> Sandbox:
-        return RemoteSandbox.create(self._client, "fork", self._key())
+        lease = self._lease  # first, since another thread may close this snapshot
+        return RemoteSandbox.create(self._client, "fork", self._key(), lease)
 
 
 def _checked(path: str) -> str:

@@ -19,3 +19,9 @@ class Limits:
             value = getattr(self, name)
             if type(value) is not int or not least <= value < 1 << 60:
                 raise ValueError(f"Limits.{name} must be a whole number of at least {least}, not {value!r}")
+
+
+def or_default(limits: Limits | None) -> Limits:
+    if not isinstance(limits, Limits | None):
+        raise TypeError(f"limits must be a Limits, not {limits!r}")
+    return limits or Limits()

@@ -13,20 +13,12 @@ from pathlib import Path
 from typing import IO, Any
 
 from infotree.errors import SandboxError
-from infotree.executors import bubblewrap
+from infotree.executors import bubblewrap, owners
 from infotree.executors.base import Executor, Sandbox
-from infotree.executors.client import Client
-from infotree.executors.limits import Limits
+from infotree.executors.client import VARIABLES, ProcessClient, module_names
+from infotree.executors.limits import Limits, or_default
 
 _BOOT = "import sys; sys.path[0] = sys.argv.pop(); from guest.server import main; main()"
-_VARIABLES = {
-    "LANG": "C.UTF-8",
-    "PYTHONHASHSEED": "0",  # the order of a set is the same in every run
-    "PYTHONDONTWRITEBYTECODE": "1",  # a module rewritten within a second would be read from a stale cache
-    "PYTHONUNBUFFERED": "1",
-    "MALLOC_ARENA_MAX": "1",  # each further arena takes 64 MB of the limit on memory
-    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),  # threads do not fork
-}
 
 
 class _ForkingExecutor(Executor):
@@ -36,13 +28,8 @@ class _ForkingExecutor(Executor):
     _patience: float  # seconds to wait for the supervisor, beyond a call's own time
 
     def __init__(self, *, preload: Iterable[str] = ("numpy", "sympy"), limits: Limits | None = None) -> None:
-        self.preload = tuple(preload)
-        if isinstance(preload, str) or not all(isinstance(name, str) and name for name in self.preload):
-            raise TypeError(f"preload must be a sequence of module names, not {preload!r}")
-        if not isinstance(limits, Limits | None):
-            raise TypeError(f"limits must be a Limits, not {limits!r}")
-        self.limits = limits or Limits()
-        self._client: Client | None = None
+        self.preload, self.limits = module_names(preload), or_default(limits)
+        self._client: ProcessClient | None = None
         self._locks: dict[int, threading.Lock] = {}
 
     def start(self) -> Sandbox:
@@ -70,16 +57,16 @@ class _ForkingExecutor(Executor):
     def _lock(self) -> threading.Lock:
         return self._locks.setdefault(os.getpid(), threading.Lock())  # a forked child may inherit one that is held
 
-    def _connect(self) -> Client:
+    def _connect(self) -> ProcessClient:
         if sys.platform != "linux":
             raise SandboxError(
-                f"sandboxes need Linux, and this is {sys.platform}. Run InfoTree in a Linux virtual machine or "
-                "container (Lima or Docker Desktop on macOS, WSL 2 on Windows)."
+                f'local sandboxes need Linux, and this is {sys.platform}. Use executor="docker", or run InfoTree in a '
+                "Linux virtual machine (Lima on macOS, WSL 2 on Windows)."
             )
         with self._lock():
             if not (self._client and self._client.is_running()):
                 try:
-                    self._client = Client(self._launch, self.limits, self._patience)
+                    self._client = ProcessClient(self._launch, self.limits, self._patience)
                 except (SandboxError, OSError) as error:
                     raise self._explain(error) from None
             return self._client
@@ -104,14 +91,14 @@ class _ForkingExecutor(Executor):
             else:
                 words, fds = [], []
                 python, guest_parent = sys.executable, str(Path(__file__).parent)
-                config["folder"] = tempfile.gettempdir()
+                config.update(folder=tempfile.gettempdir(), prefix=f"infotree-{owners.current()}-")
             return subprocess.Popen(
                 [*words, python, "-c", _BOOT, json.dumps(config), guest_parent],
                 stdin=stack.enter_context(open(os.devnull, "r+b")),
                 stdout=log,
                 stderr=log,
                 cwd="/",
-                env={**_VARIABLES, "PATH": f"{os.path.dirname(python)}:/usr/bin:/bin:/usr/sbin:/sbin"},
+                env={**VARIABLES, "PATH": f"{os.path.dirname(python)}:/usr/bin:/bin:/usr/sbin:/sbin"},
                 pass_fds=[control, *fds],
                 start_new_session=True,  # Ctrl-C is for the owner, who may want to carry on
             )

@@ -1,25 +1,44 @@
 """Executors by name."""
 
+from infotree.executors.auto import AutoExecutor
 from infotree.executors.base import Executor
+from infotree.executors.docker import DockerExecutor
 from infotree.executors.local import LocalExecutor, UnsafeExecutor
 
-# Making one starts nothing, and a forked process starts its own.
-_local = LocalExecutor()
-_SHARED: dict[str, Executor] = {"auto": _local, "local": _local, "unsafe": UnsafeExecutor()}
+NAMES = ("auto", "local", "docker", "e2b", "unsafe")
+# By name and image. Making one starts nothing, and a forked process starts its own.
+_shared: dict[tuple[str, str | None], Executor] = {}
 
 
-def get_executor(spec: str | Executor = "auto", image: str | None = None) -> Executor:
+def get_executor(spec: str | Executor = "auto", image: str | None = None, *, machine: bool = False) -> Executor:
     """Return the executor that this process shares under a name, or `spec` itself if it is one.
 
-    It starts on first use; `check()` says whether it can work here. "auto" never means "unsafe".
+    It starts on first use; `check()` says whether it can work here. "auto" never means "unsafe". It means "docker"
+    if there is an `image`, or if `machine` says that the caller needs whole machines.
     """
     if not isinstance(spec, str | Executor):
         raise TypeError(f"executor must be a name or an Executor, not {spec!r}")
-    names = ", ".join(map(repr, _SHARED))
-    if spec in ("docker", "e2b"):
-        raise ValueError(f"this version has no {spec!r} executor; choose from {names}")
-    if isinstance(spec, str) and spec not in _SHARED:
-        raise ValueError(f"unknown executor {spec!r}; choose from {names}")
-    if image is not None:
-        raise ValueError(f"image={image!r} needs the Docker executor, which this version does not have")
-    return _SHARED[spec] if isinstance(spec, str) else spec
+    if isinstance(spec, str) and spec not in NAMES:
+        raise ValueError(f"unknown executor {spec!r}; choose from {', '.join(map(repr, NAMES))}")
+    if spec == "auto" and (machine or image is not None):
+        spec = "docker"
+    if image is not None and spec != "docker":
+        raise ValueError(
+            f'image={image!r} needs the Docker executor by name: pass executor="docker", '
+            "or leave image out and pass DockerExecutor(image=...)"
+        )
+    if not isinstance(spec, str):
+        return spec
+    return _shared.get((spec, image)) or _shared.setdefault((spec, image), _make(spec, image))
+
+
+def _make(name: str, image: str | None) -> Executor:
+    if name == "auto":
+        return AutoExecutor(get_executor("local"), get_executor("docker"))
+    if name == "docker":
+        return DockerExecutor(image)
+    if name == "e2b":
+        from infotree.executors.e2b import E2BExecutor
+
+        return E2BExecutor()
+    return LocalExecutor() if name == "local" else UnsafeExecutor()

@@ -1,15 +1,17 @@
 import pytest
 
-from infotree.executors import LocalExecutor, UnsafeExecutor
+from infotree.executors import DockerExecutor, LocalExecutor, UnsafeExecutor
 
 # An executor added here has to pass the conformance suite.
 EXECUTORS = {
     "local": LocalExecutor,
     "unsafe": UnsafeExecutor,
+    "docker": DockerExecutor,
 }
+MARKS = {"docker": pytest.mark.docker}
 
 
-@pytest.fixture(scope="module", params=EXECUTORS)
+@pytest.fixture(scope="module", params=[pytest.param(name, marks=MARKS.get(name, ())) for name in EXECUTORS])
 def make_executor(request):
     return EXECUTORS[request.param]
 

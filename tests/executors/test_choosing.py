@@ -18,7 +18,8 @@ def executor():
 
 
 def test_names_give_shared_executors_and_auto_is_isolated():
-    assert type(get_executor("auto")) is LocalExecutor
+    assert get_executor("auto").choose() is get_executor("local")
+    assert type(get_executor("local")) is LocalExecutor
     assert type(get_executor("unsafe")) is UnsafeExecutor
     assert get_executor("local") is get_executor("local")
     assert get_executor(own := LocalExecutor()) is own

@@ -176,7 +176,7 @@ class Container:
     def __init__(self, api: Any, key: str, stream: Any) -> None:
         self.id = key
         self.errors = b""  # the end of the standard error that `read` has passed over
-        self._api, self._stream, self._owner = api, stream, os.getpid()
+        self._api, self._owner, self._removed = api, os.getpid(), False
         self._socket = stream._sock if isinstance(stream, socket.SocketIO) else stream  # type: ignore[attr-defined]
         self._socket.settimeout(None)
         self._hang_up = weakref.finalize(self, _hang_up, self._socket, stream)
@@ -198,11 +198,16 @@ class Container:
         with failures("write to a container"):
             self._socket.sendall(data)
 
+    def hang_up(self) -> None:
+        """End its standard input, without waiting for it to go."""
+        self._hang_up()
+
     def close(self) -> None:
         """Kill and remove it, and wait for that."""
-        if self._hang_up.alive and self._owner == os.getpid():
+        if self._owner == os.getpid() and not self._removed:
             self._hang_up()
             _remove(self._api, self.id)
+            self._removed = True
 
     def _exactly(self, size: int) -> bytes:
         data = b""

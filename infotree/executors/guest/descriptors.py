@@ -6,6 +6,7 @@ from contextlib import suppress
 
 from . import linux, processes, seccomp
 from .errors import Unforkable
+from .handle import Handle
 from .worker import CHANNEL
 
 OpenFile = tuple[int, str, int, int, bool, int]  # descriptor, path, flags, offset, inheritable, first duplicate
@@ -26,8 +27,9 @@ def directory(pid: int) -> str:
     return os.readlink(f"/proc/{pid}/cwd")
 
 
-def open_files(pid: int) -> list[OpenFile]:
+def open_files(worker: Handle) -> list[OpenFile]:
     """How to open each file again in a fork."""
+    pid = worker.pid
     files: list[OpenFile] = []
     alike: dict[tuple[str, int], list[int]] = {}
     for fd in _numbers(pid):
@@ -45,7 +47,7 @@ def open_files(pid: int) -> list[OpenFile]:
         if stat.S_ISREG(status.st_mode) and flags & os.O_RDWR and _is_database(link, flags):
             raise Unforkable(f"an SQLite database is open, and would refuse to write to a copy of its file ({path})")
         others = alike.setdefault((path, offset), [])
-        twin = next((other for other in others if _share_offset(pid, other, fd)), fd)
+        twin = next((other for other in others if _share_offset(worker, other, fd, offset)), fd)
         others.append(fd)
         files.append((fd, path, flags & ~_ONLY_AT_OPENING, offset, not flags & os.O_CLOEXEC, twin))
     return files
@@ -58,10 +60,13 @@ def _is_database(link: str, flags: int) -> bool:
     return start == b"SQLite format 3\0" if start else bool(flags & os.O_NOFOLLOW)
 
 
-def _share_offset(pid: int, first: int, second: int) -> bool:
+def _share_offset(worker: Handle, first: int, second: int, offset: int) -> bool:
     with suppress(OSError, KeyError):
-        return linux.syscall(seccomp.NUMBERS["kcmp"], pid, pid, 0, first, second) == 0
-    raise Unforkable("a file is open twice, and the kernel does not say whether the two share an offset")
+        return linux.syscall(seccomp.NUMBERS["kcmp"], worker.pid, worker.pid, 0, first, second) == 0
+    worker.ask("seek", {first: offset + 1})  # Docker forbids that question, so move one and look at the other
+    moved = offsets(worker.pid)[second] != offset
+    worker.ask("seek", {first: offset})
+    return moved
 
 
 def check_mappings(pid: int, folders: tuple[str, ...]) -> None:

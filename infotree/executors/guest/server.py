@@ -14,6 +14,7 @@ from contextlib import ExitStack, suppress
 from typing import Any
 
 from . import linux, processes, warm, wire
+from .container import ContainerSpace
 from .errors import Lost, Unforkable
 from .gate import Gate
 from .spaces import MountedSpace, PlainSpace, Space
@@ -31,9 +32,9 @@ class Server:
             if not record:
                 return
             if fds:
-                _spawn(self._serve, socket.socket(fileno=fds[0]))
+                spawn(self._serve, socket.socket(fileno=fds[0]))
             else:
-                _spawn(self._close, *wire.CONTROL.unpack(record))
+                spawn(self._close, *wire.CONTROL.unpack(record))
 
     def _serve(self, connection: socket.socket) -> None:
         with connection, suppress(OSError):
@@ -93,7 +94,7 @@ class Server:
                 state.close()
 
 
-def _spawn(target: Callable[..., object], *arguments: object) -> None:
+def spawn(target: Callable[..., object], *arguments: object) -> None:
     threading.Thread(target=target, args=arguments, daemon=True).start()
 
 
@@ -104,7 +105,10 @@ def _fail(failure: threading.ExceptHookArgs) -> None:
 
 
 def main() -> None:
-    config = json.loads(sys.argv[1])
+    serve(json.loads(sys.argv[1]))
+
+
+def serve(config: dict[str, Any]) -> None:
     control = socket.socket(fileno=config["control"])
     if not os.path.exists(f"/proc/self/task/{os.getpid()}/children"):
         sys.exit("this kernel does not list a process's children in /proc (CONFIG_PROC_CHILDREN)")
@@ -125,12 +129,15 @@ def main() -> None:
     sys.setswitchinterval(0.0005)  # every fork waits for the gate's thread
     with ExitStack() as stack:
         space: Space = MountedSpace(config["limits"]["disk"])
-        if not config["isolated"]:  # otherwise the kernel clears up: this is process 1 of its namespace
-            folder = tempfile.TemporaryDirectory(prefix="infotree-", dir=config["folder"], ignore_cleanup_errors=True)
+        if config.get("container"):
+            space = ContainerSpace(config["limits"]["disk"])
+        elif not config["isolated"]:  # otherwise the kernel clears up, when process 1 of the namespace exits
+            prefix = config.get("prefix", "infotree-")
+            folder = tempfile.TemporaryDirectory(prefix=prefix, dir=config["folder"], ignore_cleanup_errors=True)
             space = PlainSpace(os.path.realpath(stack.enter_context(folder)))
             stack.callback(processes.kill_descendants, os.getpid())
         if listener is not None:
-            _spawn(gate.serve, listener)
+            spawn(gate.serve, listener)
         with suppress(ConnectionError):
             wire.send(control, {})
             Server(Snapshot(worker, space), config["limits"]).listen(control)

@@ -12,6 +12,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 from . import image, linux, processes
 from .errors import Lost
 from .handle import Handle
+from .layout import most_files
 
 WORKING_FOLDER = "/home/sandbox"
 _MOUNTS = {"work": WORKING_FOLDER, "shm": "/dev/shm", "tmp": "/tmp"}  # /tmp is last: it covers the others' source
@@ -72,7 +73,7 @@ class MountedSpace(Space):
         space = MountedSpace(self._disk, self._generation + 1)
         space._isolate(worker)
         with _mounts_of(worker.pid):
-            options = f"size={self._disk},nr_inodes={max(self._disk >> 14, 256)},mode=755"
+            options = f"size={self._disk},nr_inodes={most_files(self._disk)},mode=755"
             linux.mount("tmpfs", "/tmp", "tmpfs", linux.MS_NOSUID | linux.MS_NODEV | linux.MS_NOATIME, options)
             space.root = os.open("/tmp", os.O_RDONLY)
             try:
@@ -137,10 +138,7 @@ class PlainSpace(Space):
         self._parked: tempfile.TemporaryDirectory[str]
 
     def branch(self, worker: Handle, files: image.Entry | None) -> Space:
-        if files:
-            space = PlainSpace(self._base, self._path, self._turn)
-        else:
-            space = PlainSpace(self._base, f"{self._base}/{os.urandom(6).hex()}")
+        space = self._blank(new_episode=not files)
         space._parked = tempfile.TemporaryDirectory(dir=self._base, ignore_cleanup_errors=True)
         space.root = os.open(space._parked.name, os.O_RDONLY)
         try:
@@ -149,6 +147,11 @@ class PlainSpace(Space):
             space.close()
             raise
         return space
+
+    def _blank(self, new_episode: bool) -> "PlainSpace":
+        if new_episode:
+            return PlainSpace(self._base, f"{self._base}/{os.urandom(6).hex()}")
+        return PlainSpace(self._base, self._path, self._turn)
 
     @contextmanager
     def in_place(self) -> Iterator[None]:

@@ -71,7 +71,7 @@ class Sandbox(State):
         try:
             with self.space.in_place():
                 descriptors.check_mappings(pid, self.space.folders)
-                directory, open_files = descriptors.directory(pid), descriptors.open_files(pid)
+                directory, open_files = descriptors.directory(pid), descriptors.open_files(self.worker)
                 self.files = image.capture(self.space.root, self.files)
         except (OSError, RecursionError) as error:
             if not self.worker.is_alive():

@@ -38,12 +38,15 @@ def _become_worker(config: dict[str, Any], channel: socket.socket) -> NoReturn:
     os.closerange(3, CHANNEL)
     os.setsid()
     os.umask(0o022)
+    contained = bool(config.get("container"))
+    linux.prctl(linux.PR_SET_DUMPABLE, 1)  # or its files in /proc would be root's
     with suppress(OSError):
         linux.write_setting("/proc/self/oom_score_adj", "1000")  # the kernel should kill these before the trainer
     if config["isolated"]:
         linux.unshare(linux.CLONE_NEWUSER)
         linux.map_user(0)
         linux.set_capabilities(0, 0)
+    if config["isolated"] or contained:
         linux.prctl(linux.PR_SET_DUMPABLE, 0)  # hides every worker from the others in /proc
     if not (bash := shutil.which("bash")):
         raise FileNotFoundError("bash is not installed")
@@ -53,12 +56,12 @@ def _become_worker(config: dict[str, Any], channel: socket.socket) -> NoReturn:
         except Exception as error:
             raise ImportError(f"cannot preload {name}: {error}") from None
     _limit(config["limits"], config["isolated"])
-    worker = Worker(bash)
+    worker = Worker(bash, unhide=contained)
     sys.path[0], sys.argv = "", [""]
     listener = None
     try:
-        # Without isolation /bin/sh may be dash, which gives up when a signal interrupts its wait for the gate.
-        listener = seccomp.install(ask_to_fork=config["isolated"])
+        # Elsewhere /bin/sh may be dash, which gives up when a signal interrupts its wait for the gate.
+        listener = seccomp.install(ask_to_fork=config["isolated"] or contained)
     except OSError:
         if config["isolated"]:
             raise

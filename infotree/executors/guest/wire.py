@@ -4,6 +4,7 @@ import json
 import socket
 import struct
 import time
+from collections.abc import Callable
 from typing import Any
 
 Header = dict[str, Any]
@@ -14,17 +15,26 @@ _SIZES = struct.Struct("!IQ")
 _MAX_HEADER = 1 << 16
 
 
-def send(connection: socket.socket, header: Header, body: bytes = b"") -> None:
+def pack(header: Header, body: bytes = b"") -> bytes:
     text = json.dumps(header).encode()
-    connection.sendall(_SIZES.pack(len(text), len(body)) + text + body, socket.MSG_NOSIGNAL)
+    return _SIZES.pack(len(text), len(body)) + text + body
+
+
+def send(connection: socket.socket, header: Header, body: bytes = b"") -> None:
+    connection.sendall(pack(header, body), socket.MSG_NOSIGNAL)
 
 
 def receive(connection: socket.socket, max_body: int, deadline: float | None = None) -> tuple[Header, bytes]:
     """Read one message. Raises `ValueError` if it is malformed, and `OSError` if it is late or cut off."""
-    header_size, body_size = _SIZES.unpack(_read(connection, _SIZES.size, deadline))
+    return unpack(lambda size: _read(connection, size, deadline), max_body)
+
+
+def unpack(read: Callable[[int], bytes], max_body: int) -> tuple[Header, bytes]:
+    """Take one message from a function that returns exactly as many bytes as it is asked for."""
+    header_size, body_size = _SIZES.unpack(read(_SIZES.size))
     if header_size > _MAX_HEADER or body_size > max_body:
         raise ValueError("the message is too long")
-    data = _read(connection, header_size + body_size, deadline)
+    data = read(header_size + body_size)
     try:
         header = json.loads(data[:header_size])
     except RecursionError:

@@ -49,9 +49,9 @@ _ALL_SIGNALS = tuple(valid_signals())
 class Worker:
     """Each public method is an order. Its arguments are the order's, followed by the descriptors sent with it."""
 
-    def __init__(self, bash: str) -> None:
+    def __init__(self, bash: str, unhide: bool) -> None:
         self._channel = socket(fileno=CHANNEL)
-        self._bash = bash
+        self._bash, self._unhide = bash, unhide
         self._seeders = _find_seeders()
         self._interpreter = Interpreter()
         self._limits = [(limit, getrlimit(limit)[0]) for limit in (RLIMIT_NOFILE, RLIMIT_NPROC)]
@@ -106,6 +106,8 @@ class Worker:
 
     def begin(self, folder: str, temporary: str) -> None:
         """Turn a copy of the warm interpreter into a new episode."""
+        if self._unhide:  # from a supervisor that has no capability to see through it
+            linux.prctl(linux.PR_SET_DUMPABLE, 1)
         self._folder = folder
         chdir(folder)
         os.environ.update(HOME=folder, TMPDIR=temporary)
