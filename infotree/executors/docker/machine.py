@@ -1,0 +1,198 @@
+"""Whole machines on Docker, a container each.
+
+Docker can copy files but not processes. So a snapshot is a checkpoint, which is the last state that an image and a
+dump of the shell could hold in full, and the requests made since. A fork replays those and checks the outcome.
+"""
+
+import re
+import threading
+import weakref
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Any
+
+from infotree.errors import ForkError, SandboxError
+from infotree.executors.base import Machine, Snapshot
+from infotree.executors.docker.engine import Container
+from infotree.executors.docker.machine_images import Image
+from infotree.executors.machine.client import ServedMachine, program
+from infotree.executors.machine.shell import OPENS_SHELL
+
+if TYPE_CHECKING:
+    from infotree.executors.docker.executor import DockerExecutor
+
+# Enough to manage files, users and their processes. `su` and `sudo` want AUDIT_WRITE.
+CAPABILITIES = ("AUDIT_WRITE", "CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "SETGID", "SETUID")
+# The server is process 1, which the machine cannot kill. It comes through the input, and so stays out of `ps`.
+_COMMAND = ("python3", "-ISc", "import sys; exec(eval(sys.stdin.buffer.readline()))")
+# A checkpoint ahead of such code keeps earlier randomness out of a replay. A wrong guess cannot make a fork wrong.
+_MAY_LINGER = re.compile(rf"{OPENS_SHELL}|(?<![&>|<])&(?![&>])|\b(?:ln|setfacl|setsid|truncate|ulimit)\b")
+
+
+@dataclass(frozen=True)
+class _Checkpoint:
+    image: Image
+    times: dict[str, list[int]] = field(default_factory=dict)
+    shell: dict[str, Any] | None = None  # None for a new machine
+
+
+@dataclass(frozen=True)
+class _Step:
+    name: str
+    arguments: tuple[Any, ...]
+    timeout: float
+    outcome: Any
+
+
+def start_machine(executor: "DockerExecutor") -> Machine:
+    name = executor.engine.pull(executor.image) if executor.image else executor.engine.image("machine")
+    return DockerMachine(executor, _Checkpoint(Image(executor.engine, name)))
+
+
+class DockerMachine(ServedMachine):
+    def __init__(self, executor: "DockerExecutor", checkpoint: _Checkpoint) -> None:
+        self._executor, self._checkpoint = executor, checkpoint
+        self._steps: list[_Step] = []  # since the checkpoint
+        self._images = [checkpoint.image.hold()]  # the container's own, then the checkpoint's if that is another
+        try:
+            self._container = executor.engine.start(
+                checkpoint.image.name,
+                _COMMAND,
+                memory=executor.limits.memory,
+                processes=executor.limits.processes,
+                cpus=executor.cpus,
+                capabilities=CAPABILITIES,
+                network=executor.network,
+                setuid=True,
+                hostname="machine",
+            )
+        except BaseException:
+            checkpoint.image.release()
+            raise
+        self._free = weakref.finalize(self, _free, self._container, self._images)
+        executor.adopt(self)
+        try:
+            self._container.write(ascii(program(executor.limits.output)).encode() + b"\n")
+            self._stamp = self._request("load", checkpoint.times, checkpoint.shell)
+            if self._stamp is None:
+                raise ForkError("The shell's state could not be rebuilt.")
+        except BaseException:
+            self.close()
+            raise
+
+    def snapshot(self) -> Snapshot:
+        times = self._take_checkpoint()
+        description = self._request("describe") if self._steps else {}
+        return _Snapshot(self._executor, self._checkpoint, tuple(self._steps), description, times)
+
+    def close(self) -> None:
+        self._free()
+
+    def _take_checkpoint(self) -> dict[str, list[int]]:
+        """Move the checkpoint to now if the machine is still. Returns the times of its files."""
+        survey = self._request("survey")
+        if survey["still"]:
+            image = self._checkpoint.image
+            if survey["stamp"] != self._stamp:  # most calls only read, and their snapshots share an image
+                image = self._images[0].commit(self._container)
+                self._images.append(image)
+            self._checkpoint = _Checkpoint(image, survey["times"], survey["shell"])
+            self._stamp, self._steps = survey["stamp"], []
+            while len(self._images) > 2:
+                self._images.pop(1).release()
+        return survey["times"]
+
+    def _act(self, name: str, *arguments: Any, timeout: float = 0) -> Any:
+        code = arguments[0] if name == "run" else "\n".join(arguments[0][1:]) if name == "execute" else ""
+        if self._steps and _MAY_LINGER.search(code):
+            self._take_checkpoint()
+        outcome = self._request(name, *arguments, timeout=timeout)
+        self._steps.append(_Step(name, arguments, timeout, outcome))
+        return outcome
+
+    def _replay(self, steps: Sequence[_Step], wanted: dict[str, Any], times: dict[str, list[int]]) -> None:
+        for step in steps:
+            try:
+                outcome = self._request(step.name, *step.arguments, timeout=step.timeout)
+            except OSError as error:
+                outcome = error
+            if outcome != step.outcome:
+                raise ForkError(
+                    f"A replay of {step.arguments[0]!r:.200} gave {outcome!r:.200}, not {step.outcome!r:.200}."
+                )
+        self._steps = list(steps)
+        self._request("align", _compare(self._request("describe"), wanted), times)
+
+    def _exchange(self, request: bytes, timeout: float) -> bytes:
+        if not self._free.alive:
+            raise SandboxError("This machine is closed.")
+        alarm = threading.Timer(min(timeout, threading.TIMEOUT_MAX), self._container.hang_up)
+        alarm.daemon = True
+        try:
+            alarm.start()
+            self._container.write(request)
+            parts = [self._container.read()]
+            while parts[-1] and not parts[-1].endswith(b"\n"):
+                parts.append(self._container.read())
+            if not parts[-1]:
+                last_words = self._container.errors.decode(errors="replace")
+                raise SandboxError(f"The machine or its Docker engine died or stopped answering. {last_words}".strip())
+        except BaseException:
+            self.close()  # a late reply would be taken for the next one
+            raise
+        finally:
+            alarm.cancel()
+        return b"".join(parts)
+
+
+class _Snapshot(Snapshot):
+    def __init__(
+        self,
+        executor: "DockerExecutor",
+        checkpoint: _Checkpoint,
+        steps: Sequence[_Step],
+        description: dict[str, Any],
+        times: dict[str, list[int]],
+    ) -> None:
+        self._executor, self._checkpoint = executor, checkpoint
+        self._steps, self._description, self._times = steps, description, times
+        self._free = weakref.finalize(self, checkpoint.image.hold().release)
+        executor.adopt(self)
+
+    def fork(self) -> Machine:
+        if not self._free.alive:
+            raise SandboxError("This snapshot is closed.")
+        machine = DockerMachine(self._executor, self._checkpoint)
+        try:
+            if self._steps:
+                machine._replay(self._steps, self._description, self._times)
+        except BaseException:
+            machine.close()
+            raise
+        return machine
+
+    def close(self) -> None:
+        self._free()
+
+
+def _compare(found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, int]:
+    """Raise unless a replay reached the wanted state. Returns the lengths of logs that a job has had less time for."""
+    for part in ("jobs", "shell"):
+        if found[part] != wanted[part]:
+            raise ForkError(f"A replay did not give the same {part}.")
+    repeats = {}
+    for path in sorted(found["files"].keys() | wanted["files"].keys(), reverse=True):
+        ours, theirs = found["files"].get(path), wanted["files"].get(path)
+        if ours != theirs:
+            if not (ours and theirs and ours[:-1] == theirs[:-1] and wanted["jobs"]):
+                raise ForkError(f"A replay did not give the same {path}.")
+            repeats[path] = theirs[-1]
+    return repeats
+
+
+def _free(container: Container, images: list[Image]) -> None:
+    try:
+        container.close()
+    finally:
+        while images:
+            images.pop().release()

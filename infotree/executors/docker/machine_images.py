@@ -1,0 +1,41 @@
+"""Images committed from machines. Each is removed when its last user lets go."""
+
+import os
+import threading
+from contextlib import suppress
+
+from infotree.errors import SandboxError
+from infotree.executors.docker.engine import Container, Engine, failures
+
+
+class Image:
+    """Whoever makes one holds it. An image with no parent is not ours, and stays."""
+
+    def __init__(self, engine: Engine, name: str, parent: "Image | None" = None) -> None:
+        self.name = name
+        self._engine, self._parent, self._owner = engine, parent, os.getpid()
+        self._users, self._lock = 1, threading.RLock()  # a collection may release it while this thread holds the lock
+
+    def commit(self, container: Container) -> "Image":
+        """The files of a container that was started from this image, and in which nothing is at work."""
+        with failures("commit a machine"):
+            name = self._engine.api.commit(container.id, pause=False)["Id"]
+        return Image(self._engine, name, self.hold())
+
+    def hold(self) -> "Image":
+        with self._lock:
+            if self._users == 0:
+                raise SandboxError("This snapshot is closed.")
+            self._users += 1
+        return self
+
+    def release(self) -> None:
+        if self._owner != os.getpid():
+            return
+        with self._lock:
+            self._users -= 1
+            is_last = self._users == 0
+        if is_last and self._parent is not None:
+            with suppress(SandboxError), failures("remove an image"):  # `infotree doctor` finds what is left
+                self._engine.api.remove_image(self.name, noprune=True)
+            self._parent.release()

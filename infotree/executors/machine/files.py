@@ -1,0 +1,118 @@
+"""What has changed among a machine's files since it started."""
+
+import os
+import stat
+import time
+
+from infotree.executors.machine.processes import read
+
+_COARSE_CLOCK = 5  # the one that stamps files
+_SPARSE_LOGS = ("/var/log/lastlog", "/var/log/faillog")  # useradd makes holes in them, which nothing depends on
+
+
+class Files:
+    def __init__(self) -> None:
+        self._born = time.clock_gettime_ns(_COARSE_CLOCK)
+        mounts = [line.split() for line in read("/proc/mounts").splitlines()]
+        self._mounts = {point for _, point, *_ in mounts} | {"/"}
+        # An overlay copies up all the folders above a change, so one that is older than the container holds none.
+        is_overlay = ["/", "overlay"] in [mount[1:3] for mount in mounts] and os.path.exists("/.dockerenv")
+        self._created = os.stat("/.dockerenv").st_ctime_ns if is_overlay else 0
+
+    def survey(self) -> dict:
+        """A stamp that any change alters, the times of what changed, and whether a layer of an image can hold it."""
+        changed = self._changed()
+        newest = max((status.st_ctime_ns for status, _ in changed.values()), default=0)
+        for _ in range(20):  # a further change within the same tick would leave the stamp as it is
+            if time.clock_gettime_ns(_COARSE_CLOCK) > newest:
+                break
+            time.sleep(0.001)
+        return {
+            "stamp": hash(tuple((path, s.st_ino, s.st_ctime_ns) for path, (s, _) in sorted(changed.items()))),
+            "times": {path: (s.st_atime_ns, s.st_mtime_ns) for path, (s, _) in changed.items()},
+            "fits_layer": all(on_root and _fits_layer(path, s) for path, (s, on_root) in changed.items()),
+        }
+
+    def describe(self) -> dict[str, list]:
+        """The mode, owner and content of everything that changed."""
+        described = {}
+        for path, (status, _) in self._changed().items():
+            try:
+                attributes = {name: os.getxattr(path, name, follow_symlinks=False).hex() for name in _xattrs(path)}
+                links = 1 if stat.S_ISDIR(status.st_mode) else status.st_nlink
+                content = _content(path, status)
+                described[path] = [status.st_mode, status.st_uid, status.st_gid, links, attributes, *content]
+            except FileNotFoundError:
+                continue
+        return described
+
+    def _changed(self) -> dict[str, tuple[os.stat_result, bool]]:
+        changed = {}
+        stack = [(p, p == "/") for p in self._mounts if not f"{p}/".startswith(("/proc/", "/sys/", "/dev/pts/"))]
+        while stack:
+            path, on_root = stack.pop()
+            try:
+                status = os.lstat(path)
+                if status.st_ctime_ns >= self._born:
+                    changed[path] = status, on_root
+                if stat.S_ISDIR(status.st_mode) and (not on_root or path == "/" or status.st_ctime_ns >= self._created):
+                    children = (os.path.join(path, name) for name in os.listdir(path))
+                    stack += [(child, on_root) for child in children if child not in self._mounts]
+            except (FileNotFoundError, NotADirectoryError):  # a job has just removed it
+                continue
+        return changed
+
+
+def set_times(times: dict[str, list[int]]) -> None:
+    """A layer rounds times to seconds, which would change the order of `ls -t`, and drops access times."""
+    for path, (accessed, modified) in sorted(times.items(), reverse=True):
+        os.utime(path, ns=(accessed, modified), follow_symlinks=False)
+
+
+def set_repeats(path: str, count: int) -> None:
+    """Make a file that repeats one text hold it `count` times."""
+    with open(path, "r+b") as file:
+        unit = _unit(file.read())
+        file.seek(0)
+        file.write(unit * count)
+        file.truncate()
+
+
+def _fits_layer(path: str, status: os.stat_result) -> bool:
+    """A layer drops sockets and extended attributes and fills holes, and a write to it parts hard links."""
+    if stat.S_ISREG(status.st_mode):
+        has_holes = status.st_blocks * 512 < status.st_size and path not in _SPARSE_LOGS
+        if has_holes or status.st_nlink > 1:
+            return False
+    return not (stat.S_ISSOCK(status.st_mode) or _xattrs(path) or os.path.basename(path).startswith(".wh."))
+
+
+def _xattrs(path: str) -> list[str]:
+    try:
+        return [name for name in os.listxattr(path, follow_symlinks=False) if name != "security.selinux"]
+    except OSError:
+        return []
+
+
+def _content(path: str, status: os.stat_result) -> tuple[str, int]:
+    """A digest of some text, and how many times the file repeats it."""
+    import hashlib  # slow to load, and most machines never need it
+
+    digest, count = hashlib.sha256(), 1
+    if stat.S_ISLNK(status.st_mode):
+        digest.update(os.fsencode(os.readlink(path)))
+    elif stat.S_ISDIR(status.st_mode):
+        digest.update(os.fsencode("/".join(sorted(os.listdir(path)))))
+    elif stat.S_ISREG(status.st_mode):
+        with open(os.open(path, os.O_RDONLY | os.O_NOATIME), "rb") as file:
+            data = file.read(1 << 20)
+            if 0 < len(data) < 1 << 20:
+                count, data = len(data) // len(unit := _unit(data)), unit
+            while data:
+                digest.update(data)
+                data = file.read(1 << 20)
+    return digest.hexdigest(), count
+
+
+def _unit(data: bytes) -> bytes:
+    return data[: (data + data).find(data, 1)]

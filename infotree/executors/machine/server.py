@@ -1,0 +1,106 @@
+"""Answers the host inside a machine. A request is one line of JSON, `[name, *arguments]`, and so is its reply."""
+
+import binascii
+import json
+import os
+import signal
+import stat
+import sys
+
+from infotree.executors.machine import files, processes
+from infotree.executors.machine.shell import Shell
+
+
+class Server:
+    def __init__(self, limit: int) -> None:
+        signal.signal(signal.SIGINT, signal.SIG_DFL)  # with no handler, nothing inside a container can end process 1
+        os.environ.update(processes.ENVIRONMENT | {name: os.environ[name] for name in {"PATH"} & set(os.environ)})
+        if os.environ.get("LC_CTYPE") == "C.UTF-8":  # Python sets this for itself where there is no locale
+            del os.environ["LC_CTYPE"]
+        os.chdir("/root" if os.path.isdir("/root") else "/")
+        os.umask(0o022)
+        self._limit, self._shell, self._files = limit, Shell(limit), files.Files()
+
+    def answer(self, line: bytes) -> bytes:
+        name, *arguments = json.loads(line)
+        try:
+            reply = {"value": getattr(self, name)(*arguments)}
+        except OSError as error:
+            reply = {"errno": error.errno, "error": error.strerror or str(error)}
+        return json.dumps(reply).encode() + b"\n"
+
+    def run(self, code: str, timeout: float) -> tuple[str, str]:
+        return self._shell.run(code, timeout)
+
+    def execute(self, argv: list[str], timeout: float) -> tuple[int | None, str, str]:
+        return processes.execute(argv, timeout, self._limit)
+
+    def write_file(self, path: str, data: str) -> None:
+        os.makedirs(os.path.dirname(os.path.abspath(path)), exist_ok=True)
+        with open(os.open(path, os.O_WRONLY | os.O_CREAT | os.O_TRUNC | os.O_NONBLOCK, 0o666), "wb") as file:
+            file.write(binascii.a2b_base64(data))
+
+    def read_file(self, path: str) -> str:
+        if not stat.S_ISREG(mode := os.stat(path).st_mode) and not stat.S_ISDIR(mode):
+            raise OSError(22, "Not a regular file")  # a pipe or a device might never end
+        with open(path, "rb") as file:
+            return binascii.b2a_base64(file.read()).decode()
+
+    # The rest serves hosts that cannot copy a machine's memory.
+
+    def survey(self) -> dict:
+        """The state, and whether it is "still": wholly held by a layer of an image, the times and the shell's dump."""
+        shares_memory = any(processes.read(f"/proc/sysvipc/{kind}").count("\n") > 1 for kind in ("shm", "sem", "msg"))
+        is_plain = self._shell.is_plain() and not shares_memory  # first, since a job could write on its way out
+        survey = self._files.survey()
+        return survey | {"shell": self._shell.save(), "still": is_plain and survey["fits_layer"]}
+
+    def load(self, times: dict[str, list[int]], shell: dict | None) -> int | None:
+        """Take over a still state whose files are here already. Returns the stamp, or None if the shell differs."""
+        files.set_times(times)
+        return self._files.survey()["stamp"] if shell is None or self._shell.load(shell) else None
+
+    def describe(self) -> dict:
+        """What a replay has to arrive at."""
+        family = processes.family()
+        # What jobs start comes and goes, such as the `sleep` in a loop, so only jobs and shells are listed.
+        shells = self._shell.lineage(family)
+        listed = [pid for pid, (parent, _) in family.items() if parent in (os.getpid(), *shells)]
+        commands = sorted(processes.read(f"/proc/{pid}/cmdline") for pid in listed if pid not in shells)
+        shell = self._shell.save()
+        return {"files": self._files.describe(), "jobs": commands, "shell": [shell["dump"], shell["status"]]}
+
+    def align(self, repeats: dict[str, int], times: dict[str, list[int]]) -> None:
+        for path, count in repeats.items():
+            files.set_repeats(path, count)
+        files.set_times(times)
+
+
+def serve(limit: int) -> None:
+    """Answer on standard input and output, until the input ends."""
+    server = Server(limit)
+    with open(os.dup(1), "wb") as replies:
+        os.dup2(2, 1)  # writing to /proc/1/fd/1 is a habit in containers
+        for line in sys.stdin.buffer:
+            replies.write(server.answer(line))
+            replies.flush()
+
+
+def listen(limit: int, path: str) -> None:
+    """Answer one request a connection on a Unix socket, for hosts whose streams do not last."""
+    import ctypes
+    import socket
+
+    ctypes.CDLL(None).prctl(36, 1, 0, 0, 0)  # PR_SET_CHILD_SUBREAPER: orphaned jobs stay our descendants
+    server = Server(limit)
+    with socket.socket(socket.AF_UNIX) as listener:
+        listener.bind(path)
+        os.chmod(path, 0o600)
+        listener.listen()
+        while True:
+            try:
+                with listener.accept()[0] as connection, connection.makefile("rb") as requests:
+                    if (line := requests.readline()).endswith(b"\n"):
+                        connection.sendall(server.answer(line))
+            except ConnectionError:
+                continue
