@@ -36,6 +36,9 @@ def _parser() -> argparse.ArgumentParser:
     demo.set_defaults(run=_demo)
 
     commands.add_parser("train", help="train a model, with the flags of train.py")
+
+    text = "say which executors work here and how to mend the others, and remove what dead runs left"
+    commands.add_parser("doctor", help=text, description=text).set_defaults(run=_doctor)
     return parser
 
 
@@ -57,6 +60,13 @@ def _demo(options: argparse.Namespace) -> None:
         run_demo(Path(folder), options.seed, options.steps)
     if options.output_dir:
         print(f"The summary, the trees and the model are in {options.output_dir}.")
+
+
+def _doctor(_: argparse.Namespace) -> None:
+    from infotree.doctor import run_doctor
+
+    if not run_doctor():
+        raise SystemExit(1)
 
 
 def _train(argv: list[str]) -> None:

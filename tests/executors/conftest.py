@@ -1,12 +1,14 @@
 import pytest
 
 from infotree.executors import DockerExecutor, LocalExecutor, UnsafeExecutor
+from tests.executors import e2b_stand_in
 
 # An executor added here has to pass the conformance suite.
 EXECUTORS = {
     "local": LocalExecutor,
     "unsafe": UnsafeExecutor,
     "docker": DockerExecutor,
+    "e2b": e2b_stand_in.make_executor,
 }
 MARKS = {"docker": pytest.mark.docker}
 

@@ -2,9 +2,9 @@
 
 import sys
 
-from infotree.executors import LocalExecutor, UnsafeExecutor
+from infotree.executors import DockerExecutor, LocalExecutor, UnsafeExecutor
 
-executor = {"local": LocalExecutor, "unsafe": UnsafeExecutor}[sys.argv[1]](preload=())
+executor = {"local": LocalExecutor, "unsafe": UnsafeExecutor, "docker": DockerExecutor}[sys.argv[1]](preload=())
 sandbox = executor.start()
 sandbox.write_file("a", b"1")
 snapshot = sandbox.snapshot()

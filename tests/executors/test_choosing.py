@@ -2,12 +2,15 @@
 
 import copy
 import pickle
+import subprocess
 import sys
 
 import pytest
 
 from infotree.errors import ForkError, SandboxError
-from infotree.executors import Limits, LocalExecutor, UnsafeExecutor, bubblewrap, get_executor
+from infotree.executors import DockerExecutor, Limits, LocalExecutor, UnsafeExecutor, bubblewrap, get_executor
+from infotree.executors.auto import AutoExecutor
+from infotree.executors.e2b import E2BExecutor
 from tests.executors.calls import bash, fork, python
 
 
@@ -31,6 +34,10 @@ def test_names_give_shared_executors_and_auto_is_isolated():
         (lambda: get_executor("locl"), ValueError, "unknown executor 'locl'.*'local'"),
         (lambda: get_executor(LocalExecutor), TypeError, "a name or an Executor"),
         (lambda: get_executor("local", image="debian"), ValueError, "needs the Docker executor"),
+        (lambda: get_executor(DockerExecutor(), image="debian"), ValueError, r"DockerExecutor\(image="),
+        (lambda: DockerExecutor(image=""), TypeError, "name of a Docker image"),
+        (lambda: DockerExecutor(network="none"), TypeError, "True or False"),
+        (lambda: DockerExecutor(cpus=0), ValueError, "cpus must be"),
         (lambda: LocalExecutor(preload="numpy"), TypeError, "sequence of module names"),
         (lambda: LocalExecutor(limits={"disk": 1}), TypeError, "must be a Limits"),
         (lambda: Limits(memory=512), ValueError, "Limits.memory must be .* at least"),
@@ -40,6 +47,42 @@ def test_names_give_shared_executors_and_auto_is_isolated():
 def test_a_bad_setting_is_named(make, error, message):
     with pytest.raises(error, match=message):
         make()
+
+
+def test_auto_means_docker_for_an_image_or_a_machine():
+    assert type(get_executor("docker")) is DockerExecutor
+    assert type(get_executor("e2b")) is E2BExecutor
+    assert get_executor("auto", machine=True) is get_executor("docker")
+    assert get_executor("e2b", machine=True) is get_executor("e2b")
+    assert get_executor("auto", "mine:1") is get_executor("docker", "mine:1") is not get_executor("docker")
+    assert get_executor("auto", "mine:1").image == "mine:1"
+
+
+@pytest.mark.docker
+def test_auto_falls_back_on_docker(monkeypatch):
+    monkeypatch.setattr(bubblewrap, "_find", lambda: "/bin/false")
+    with AutoExecutor(LocalExecutor(), DockerExecutor(preload=())) as auto:
+        assert bash(auto.start(), "ls /.dockerenv") == "/.dockerenv"
+
+
+def test_auto_gives_both_remedies_if_neither_works(monkeypatch, tmp_path):
+    monkeypatch.setattr(bubblewrap, "_find", lambda: "/bin/false")
+    monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/none")
+    with pytest.raises(SandboxError, match=r"(?s)local: .*sysctl.*docker: .*Start Docker"):
+        AutoExecutor(LocalExecutor(), DockerExecutor()).start()
+
+
+@pytest.mark.parametrize(("make", "extra"), [(DockerExecutor, "docker"), (E2BExecutor, "e2b")])
+def test_a_missing_extra_is_named(monkeypatch, make, extra):
+    for module in ("docker", "e2b", "e2b_code_interpreter"):
+        monkeypatch.setitem(sys.modules, module, None)
+    with pytest.raises(SandboxError, match=rf"pip install 'infotree\[{extra}\]'"):
+        make().check()
+
+
+def test_importing_loads_neither_sdk():
+    code = "import sys, infotree, infotree.executors; print({'docker', 'e2b'} & set(sys.modules))"
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 
 def test_a_missing_module_is_not_blamed_on_the_system():

@@ -154,7 +154,7 @@ class Engine:
                 container = Container(api, created["Id"], stream)
                 api.start(container.id)
             except BaseException:
-                _remove(api, created["Id"])
+                remove_container(api, created["Id"])
                 raise
         return container
 
@@ -206,7 +206,7 @@ class Container:
         """Kill and remove it, and wait for that."""
         if self._owner == os.getpid() and not self._removed:
             self._hang_up()
-            _remove(self._api, self.id)
+            remove_container(self._api, self.id)
             self._removed = True
 
     def _exactly(self, size: int) -> bytes:
@@ -241,7 +241,8 @@ def _hang_up(connection: Any, stream: Any) -> None:
             each.close()
 
 
-def _remove(api: Any, key: str) -> None:
+def remove_container(api: Any, key: str) -> bool:
+    """Returns whether it is known to be gone."""
     from docker.errors import APIError
 
     deadline = time.monotonic() + 30
@@ -249,11 +250,12 @@ def _remove(api: Any, key: str) -> None:
         while time.monotonic() < deadline:
             try:
                 api.remove_container(key, v=True, force=True)
-                return
+                return True
             except APIError as error:
                 if error.status_code != 409:  # which means that the engine is removing it already
-                    return
+                    return bool(error.status_code == 404)
             time.sleep(0.02)
+    return False
 
 
 def _build(api: Any, recipe: bytes, tag: str, base: str | None) -> None:

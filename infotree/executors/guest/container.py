@@ -29,6 +29,14 @@ def enter() -> None:
     os.mkdir(_PARKED, 0o300)  # not listed, so that `find /` and `rm -r /` pass the other branches by
 
 
+def _memory_kills() -> int:
+    """How many of the container's processes the kernel has killed for lack of memory."""
+    for name in ("memory.events", "memory/memory.oom_control"):  # control groups 2 and 1
+        with suppress(OSError), open(f"/sys/fs/cgroup/{name}") as file:
+            return sum(int(line.split()[1]) for line in file if line.startswith("oom_kill "))
+    return 0
+
+
 class ContainerSpace(PlainSpace):
     def __init__(self, disk: int, turn: "threading.Lock | None" = None) -> None:
         super().__init__(_PARKED, OWN, turn)
@@ -41,11 +49,14 @@ class ContainerSpace(PlainSpace):
     def in_place(self) -> Iterator[None]:
         with self._turn:
             self._check_room()
+            kills = _memory_kills()
             self._move(self._parked.name, OWN)
             try:
                 yield
             finally:
                 self._move(OWN, self._parked.name)
+            if _memory_kills() != kills:  # one call cannot use that much, so this must not pass for its crash
+                raise Lost("the branches of its tree have together used up their container's memory")
 
     def _move(self, source: str, target: str) -> None:
         os.chmod(ROOT, 0o300)
