@@ -55,6 +55,7 @@ def test_it_passes_gymnasiums_checker(env):
     ("index", "program"),
     [
         (0, SORT),
+        (0, f"if 1==1and 2 is 2: {SORT}"),  # the compiler warns of this
         (0, f"{SORT}\nexit()\nprint(1)"),
         (0, f"if __name__ == '__main__':\n    {SORT}"),
         (0, f"from math import *\nn = 0\ndef f():\n    nonlocal n\n{SORT}\nreturn"),

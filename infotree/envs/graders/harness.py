@@ -14,6 +14,7 @@ import resource
 import sys
 import threading
 import types
+import warnings
 from contextlib import suppress
 from typing import Any
 
@@ -45,10 +46,12 @@ def run_test(function: "str | None", cpu_seconds: int, most_output: int) -> int:
     """Run the program in a process of its own, and return that one's exit code."""
     with suppress(FileNotFoundError):
         os.unlink("output")
+    warnings.simplefilter("ignore")  # newer Pythons warn of forks, into the output that carries the exit code
     if pid := os.fork():
         return os.waitstatus_to_exitcode(os.waitpid(pid, 0)[1])
     code, leave = FAILED, os._exit
     try:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # a warning must not be read as the exit code
         # Processor time, so that a busy machine does not fail a right program.
         resource.setrlimit(resource.RLIMIT_CPU, (cpu_seconds, cpu_seconds))
         resource.setrlimit(resource.RLIMIT_FSIZE, (most_output, most_output))
@@ -81,7 +84,6 @@ def _module(name: str, source: str, target: str) -> dict[str, Any]:
     """The program's globals, with the process's standard streams on these files."""
     os.dup2(os.open(source, os.O_RDONLY), 0)
     os.dup2(os.open(target, os.O_WRONLY | os.O_CREAT), 1)
-    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
     for fd, stream in enumerate(("stdin", "stdout")):
         file = os.fdopen(fd, "w" if fd else "r", encoding="utf-8", closefd=False)
         vars(sys).update({stream: file, f"__{stream}__": file})
