@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import json
+import logging
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -19,6 +20,8 @@ from infotree.envs.spaces import AnyText
 from infotree.errors import InfrastructureError, SandboxError
 from infotree.executors.base import Executor, Sandbox
 
+logger = logging.getLogger(__name__)
+
 
 @dataclass(frozen=True)
 class Task:
@@ -34,6 +37,17 @@ class Task:
             raise TypeError(f"A task's id and prompt must be strings, not {self.id!r} and {self.prompt!r:.80}.")
 
 
+class UnusableTaskError(InfrastructureError):
+    """`setup` raises this for a task that cannot be set up, however often it is tried. The task is skipped."""
+
+    def __init__(self, task_id: str, reason: str) -> None:
+        super().__init__(task_id, reason)
+        self.task_id, self.reason = task_id, reason
+
+    def __str__(self) -> str:
+        return f"Task {self.task_id} is skipped: {self.reason}"
+
+
 class ToolEnv(gymnasium.Env[str, str]):
     """The base of every environment. Override `load_tasks`, `setup` and `grade`, and mark tools with `@tool`.
 
@@ -47,6 +61,8 @@ class ToolEnv(gymnasium.Env[str, str]):
 
     # Read-only attributes that forks share rather than copy. A subclass's names add to those of its bases.
     shared_attributes: ClassVar[tuple[str, ...]] = ("data", "tasks", "_tools")
+    # Whether `sandbox` is a whole throwaway `Machine`, which only some executors have.
+    needs_machine: ClassVar[bool] = False
 
     def __init__(
         self,
@@ -69,7 +85,9 @@ class ToolEnv(gymnasium.Env[str, str]):
             raise ValueError(f"{type(self).__name__} does not render: leave render_mode out.")
         self.observation_space, self.action_space = AnyText(), AnyText()
         self.data = data
-        self.executor = executors.get_executor(executor, image)
+        self.executor = executors.get_executor(executor, image, machine=self.needs_machine)
+        if self.needs_machine and type(self.executor).start_machine is Executor.start_machine:
+            raise ValueError(f'{type(self).__name__} needs a whole machine. Use executor="docker" or executor="e2b".')
         self.max_tool_calls = int(max_tool_calls)
         self.tool_timeout = float(tool_timeout)
         cls: type = type(self)
@@ -109,7 +127,7 @@ class ToolEnv(gymnasium.Env[str, str]):
         """This episode's sandbox, started on first use."""
         if self._sandbox is None:
             try:
-                self._sandbox = self.executor.start()
+                self._sandbox = self.executor.start_machine() if self.needs_machine else self.executor.start()
             except InfrastructureError:
                 raise
             except Exception as error:  # inside a tool, anything else would be blamed on the model
@@ -117,16 +135,32 @@ class ToolEnv(gymnasium.Env[str, str]):
         return self._sandbox
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[str, dict[str, Any]]:
-        """Start the task that `options` names by "index" or "task_id", or else one drawn by the seed."""
+        """Start the task that `options` names by "index" or "task_id", or else one drawn by the seed.
+
+        Raises:
+            UnusableTaskError: The named task cannot be set up. A drawn one gives way to another, with a warning.
+        """
         super().reset(seed=seed)
-        task = self._choose(options or {})
-        if not isinstance(task, Task):
-            raise TypeError(f"load_tasks() must return Task objects, not {type(task).__name__}.")
-        self._end_episode()
-        self._task, self._calls, self._cost = task, 0, 0.0
-        self.setup(task)
-        self._running = True
-        return task.prompt, self._info()
+        unusable: set[str] = set()
+        while True:
+            task = self._choose(options or {})
+            if not isinstance(task, Task):
+                raise TypeError(f"load_tasks() must return Task objects, not {type(task).__name__}.")
+            if task.id in unusable:
+                continue
+            self._end_episode()
+            self._task, self._calls, self._cost = task, 0, 0.0
+            try:
+                self.setup(task)
+            except UnusableTaskError as error:
+                self._end_episode()
+                unusable.add(task.id)
+                if options or all(each.id in unusable for each in self.tasks):
+                    raise
+                logger.warning("%s", error)
+            else:
+                self._running = True
+                return task.prompt, self._info()
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         """Take one assistant turn: run its calls, or grade it if it has none."""

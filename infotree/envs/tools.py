@@ -3,7 +3,7 @@
 from infotree.envs.base import ToolEnv
 from infotree.envs.schema import tool
 from infotree.errors import InfrastructureError, SandboxError
-from infotree.executors.base import Language
+from infotree.executors.base import Language, Result
 
 
 class PythonTool(ToolEnv):
@@ -32,16 +32,25 @@ class BashTool(ToolEnv):
         return _run(self, "bash", command)
 
 
-def _run(env: ToolEnv, language: Language, code: str) -> str:
+def run_code(env: ToolEnv, language: Language, code: str) -> Result:
+    """Run a tool's code in the sandbox. Whatever this raises ends the episode without a reward."""
     try:
-        result = env.sandbox.run(language, code, env.tool_timeout)
+        return env.sandbox.run(language, code, env.tool_timeout)
     except InfrastructureError:
         raise
     except Exception as error:  # the code's own faults come back as results, so this one is not the model's
         raise SandboxError(f"The sandbox failed: {error!r}") from error
-    note = {
+
+
+def ending_note(env: ToolEnv, result: Result) -> str:
+    """What the model is told about a call that was cut short."""
+    return {
         "timeout": f"Error: timed out after {env.tool_timeout:g} s. The state from earlier calls is kept.",
         "crash": "Error: the process crashed. The state from earlier calls is kept.",
-    }.get(result.status)
-    output = "\n".join(part for part in (result.output.rstrip("\n"), note) if part)
+    }.get(result.status, "")
+
+
+def _run(env: ToolEnv, language: Language, code: str) -> str:
+    result = run_code(env, language, code)
+    output = "\n".join(part for part in (result.output.rstrip("\n"), ending_note(env, result)) if part)
     return output or ("(no output)" if result.status == "ok" else "Error: the command failed with no output.")

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from infotree.agents.loop import Context, Episode, Turn
+from infotree.envs.base import UnusableTaskError
 from infotree.errors import ForkError, InfrastructureError
 from infotree.search.env import EnvSnapshot, TreeSearchEnv
 from infotree.search.strategy import Strategy
@@ -81,6 +82,10 @@ class Growth:
                     self._root = env.snapshot()
                     self.tree.max_tool_calls = getattr(env.unwrapped, "max_tool_calls", self.tree.max_tool_calls)
                     return observation, info
+            except UnusableTaskError as error:  # not among the tree's errors, which end a run if nothing else grew
+                logger.warning("%s", error)
+                self.tree.task_id = error.task_id
+                break
             except InfrastructureError as error:
                 self._note(error)
         self.tree.dropped = self._strategy.budget.leaves

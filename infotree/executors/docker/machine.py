@@ -32,6 +32,7 @@ _MAY_LINGER = re.compile(rf"{OPENS_SHELL}|(?<![&>|<])&(?![&>])|\b(?:ln|setfacl|s
 @dataclass(frozen=True)
 class _Checkpoint:
     image: Image
+    folders: list[str] = field(default_factory=list)
     times: dict[str, list[int]] = field(default_factory=dict)
     shell: dict[str, Any] | None = None  # None for a new machine
 
@@ -73,7 +74,7 @@ class DockerMachine(ServedMachine):
         executor.adopt(self)
         try:
             self._container.write(ascii(program(executor.limits.output)).encode() + b"\n")
-            self._stamp = self._request("load", checkpoint.times, checkpoint.shell)
+            self._stamp = self._request("load", checkpoint.folders, checkpoint.times, checkpoint.shell)
             if self._stamp is None:
                 raise ForkError("The shell's state could not be rebuilt.")
         except BaseException:
@@ -96,7 +97,7 @@ class DockerMachine(ServedMachine):
             if survey["stamp"] != self._stamp:  # most calls only read, and their snapshots share an image
                 image = self._images[0].commit(self._container)
                 self._images.append(image)
-            self._checkpoint = _Checkpoint(image, survey["times"], survey["shell"])
+            self._checkpoint = _Checkpoint(image, survey["folders"], survey["times"], survey["shell"])
             self._stamp, self._steps = survey["stamp"], []
             while len(self._images) > 2:
                 self._images.pop(1).release()

@@ -6,6 +6,7 @@ import time
 
 from infotree.executors.machine.processes import read
 
+_CHUNK = 1 << 20
 _COARSE_CLOCK = 5  # the one that stamps files
 _SPARSE_LOGS = ("/var/log/lastlog", "/var/log/faillog")  # useradd makes holes in them, which nothing depends on
 
@@ -30,6 +31,10 @@ class Files:
         return {
             "stamp": hash(tuple((path, s.st_ino, s.st_ctime_ns) for path, (s, _) in sorted(changed.items()))),
             "times": {path: (s.st_atime_ns, s.st_mtime_ns) for path, (s, _) in changed.items()},
+            # On an overlay, a folder that the image has too counts one link.
+            "folders": [
+                p for p, (s, _) in changed.items() if self._created and stat.S_ISDIR(s.st_mode) and s.st_nlink > 1
+            ],
             "fits_layer": all(on_root and _fits_layer(path, s) for path, (s, on_root) in changed.items()),
         }
 
@@ -61,6 +66,19 @@ class Files:
             except (FileNotFoundError, NotADirectoryError):  # a job has just removed it
                 continue
         return changed
+
+
+def remake(folders: list[str]) -> None:
+    """Make folders anew. On an overlay, those of the image cannot be renamed, and `ls -l` gives them one link."""
+    for folder in sorted(folders, reverse=True):
+        status, new = os.stat(folder), os.path.join(os.path.dirname(folder), ".infotree-folder")
+        os.mkdir(new)
+        for name in os.listdir(folder):
+            os.rename(os.path.join(folder, name), os.path.join(new, name))
+        os.rmdir(folder)
+        os.rename(new, folder)
+        os.chown(folder, status.st_uid, status.st_gid)
+        os.chmod(folder, stat.S_IMODE(status.st_mode))
 
 
 def set_times(times: dict[str, list[int]]) -> None:
@@ -98,20 +116,26 @@ def _content(path: str, status: os.stat_result) -> tuple[str, int]:
     """A digest of some text, and how many times the file repeats it."""
     import hashlib  # slow to load, and most machines never need it
 
-    digest, count = hashlib.sha256(), 1
+    digest = hashlib.sha256()
     if stat.S_ISLNK(status.st_mode):
         digest.update(os.fsencode(os.readlink(path)))
     elif stat.S_ISDIR(status.st_mode):
         digest.update(os.fsencode("/".join(sorted(os.listdir(path)))))
     elif stat.S_ISREG(status.st_mode):
-        with open(os.open(path, os.O_RDONLY | os.O_NOATIME), "rb") as file:
-            data = file.read(1 << 20)
-            if 0 < len(data) < 1 << 20:
-                count, data = len(data) // len(unit := _unit(data)), unit
+        with open(os.open(path, os.O_RDONLY | os.O_NOATIME), "rb", buffering=0) as file:
+            data = file.read(_CHUNK)
+            if len(data) < _CHUNK:
+                digest.update(unit := _unit(data))
+                return digest.hexdigest(), len(data) // max(len(unit), 1)
+            digest.update(b"%d" % status.st_size)
             while data:
-                digest.update(data)
-                data = file.read(1 << 20)
-    return digest.hexdigest(), count
+                digest.update(b"%d:%b" % (file.tell(), data))
+                try:
+                    file.seek(file.tell(), os.SEEK_DATA)  # past any hole, which may be vast
+                except OSError:
+                    break
+                data = file.read(_CHUNK)
+    return digest.hexdigest(), 1
 
 
 def _unit(data: bytes) -> bytes:

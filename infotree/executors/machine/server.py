@@ -3,9 +3,11 @@
 import binascii
 import json
 import os
+import select
 import signal
 import stat
 import sys
+from _thread import start_new_thread
 
 from infotree.executors.machine import files, processes
 from infotree.executors.machine.shell import Shell
@@ -17,13 +19,13 @@ class Server:
         os.environ.update(processes.ENVIRONMENT | {name: os.environ[name] for name in {"PATH"} & set(os.environ)})
         if os.environ.get("LC_CTYPE") == "C.UTF-8":  # Python sets this for itself where there is no locale
             del os.environ["LC_CTYPE"]
-        os.chdir("/root" if os.path.isdir("/root") else "/")
         os.umask(0o022)
         self._limit, self._shell, self._files = limit, Shell(limit), files.Files()
 
     def answer(self, line: bytes) -> bytes:
         name, *arguments = json.loads(line)
         try:
+            _go_home()
             reply = {"value": getattr(self, name)(*arguments)}
         except OSError as error:
             reply = {"errno": error.errno, "error": error.strerror or str(error)}
@@ -55,9 +57,11 @@ class Server:
         survey = self._files.survey()
         return survey | {"shell": self._shell.save(), "still": is_plain and survey["fits_layer"]}
 
-    def load(self, times: dict[str, list[int]], shell: dict | None) -> int | None:
+    def load(self, folders: list[str], times: dict[str, list[int]], shell: dict | None) -> int | None:
         """Take over a still state whose files are here already. Returns the stamp, or None if the shell differs."""
+        files.remake(folders)
         files.set_times(times)
+        _go_home()
         return self._files.survey()["stamp"] if shell is None or self._shell.load(shell) else None
 
     def describe(self) -> dict:
@@ -76,14 +80,27 @@ class Server:
         files.set_times(times)
 
 
+def _go_home() -> None:
+    os.chdir("/root" if os.path.isdir("/root") else "/")  # again and again, since it may have been replaced
+
+
 def serve(limit: int) -> None:
     """Answer on standard input and output, until the input ends."""
     server = Server(limit)
+    start_new_thread(_exit_with_input, ())
     with open(os.dup(1), "wb") as replies:
         os.dup2(2, 1)  # writing to /proc/1/fd/1 is a habit in containers
         for line in sys.stdin.buffer:
             replies.write(server.answer(line))
             replies.flush()
+
+
+def _exit_with_input() -> None:
+    """The host may die in the middle of a long call."""
+    watch = select.poll()
+    watch.register(0, select.POLLRDHUP)
+    watch.poll()
+    os._exit(0)
 
 
 def listen(limit: int, path: str) -> None:

@@ -31,17 +31,20 @@ OPENS_SHELL = (
     r"|sudo(?: +-[ug] +\S+| +-\S+)+)[ \t]*(?:$|[;#]|&&|\|\|)"
 )
 _NAMES = " ".join(f'"${{!{letter}@}}"' for letter in "ABCDEFGHIJKLMNOPQRSTUVWXYZ_abcdefghijklmnopqrstuvwxyz")
+_NOT_STATE = (
+    "BASH|BASHOPTS|BASHPID|BASH_[A-DF-Z]*|COMP_WORDBREAKS|DIRSTACK|EPOCHREALTIME|EPOCHSECONDS|EUID|FUNCNAME|GROUPS"
+    "|HISTCMD|LINENO|PIPESTATUS|PPID|RANDOM|SECONDS|SHELLOPTS|SRANDOM|UID|_|__name|__shell"
+)
+_WITHOUT_VALUE = rf"(?m)^declare -\S+ (?!(?:{_NOT_STATE.replace('*', '.*')})$)\w+\n"  # as `declare -A table` leaves it
 _EACH_VARIABLE = (
-    f"for __name in {_NAMES}; do case $__name in "
-    "BASH|BASHOPTS|BASHPID|BASH_[!E]*|COMP_WORDBREAKS|DIRSTACK|EPOCH*SECONDS|EPOCHREALTIME|EUID|FUNCNAME|GROUPS|HISTCMD"
-    "|LINENO|PIPESTATUS|PPID|RANDOM|SECONDS|SHELLOPTS|SRANDOM|UID|_|__name|__shell) ;; "
+    f"for __name in {_NAMES}; do case $__name in {_NOT_STATE}) ;; "
     '*) \\builtin %s "$__name";; esac; done; \\builtin unset __name'
 )
 # Prints a script that rebuilds the shell's state. It starts no process, so it works at the limit of processes too.
 _DUMP = (
     r"""for ((__name = ${#DIRSTACK[@]} - 1; __name >= 0; __name--)); do """
     r"""\builtin printf 'cd -- %q; pushd -n . >/dev/null; DIRSTACK[1]=$PWD\n' "${DIRSTACK[__name]}"; done; """
-    r"""\builtin echo 'popd -n >/dev/null'; \builtin unset __name; """
+    r"""\builtin echo 'popd -n >/dev/null; unset OLDPWD PWD'; \builtin unset __name; """
     + _EACH_VARIABLE
     % "declare -p"
     + r"""; \builtin printf 'set --'; (($#)) && \builtin printf ' %q' "$@"; \builtin echo; \builtin umask -p; """
@@ -50,6 +53,8 @@ _DUMP = (
 # Bash ignores an interrupt that its child did not die of. A trap runs after the child, and so always gets through.
 _PREPARE = r"__shell=$$; \set +o history +H; \unset HISTFILE PROMPT_COMMAND TMOUT; \trap '\builtin kill -INT $$' URG"
 _BASH = ["bash", "--noediting", "-i"]
+# Not left to bash, so that a new shell and a restored one look the same in `ps`.
+_READ_RC = "[ -r /etc/bash.bashrc ] && . /etc/bash.bashrc; [ -r ~/.bashrc ] && . ~/.bashrc"
 _PATIENCE = 10  # seconds for the shell's own work
 
 
@@ -131,26 +136,26 @@ class Shell:
             return
         status = self._status
         if self._outermost_dump:
-            self._open(["--norc"], _EACH_VARIABLE % "unset" + "\n" + self._outermost_dump)
+            self._open(_EACH_VARIABLE % "unset" + "\n" + self._outermost_dump)
         else:
             try:
-                self._open([], "")
+                self._open(f"{_READ_RC}; {_PREPARE}")
             except (_Ended, TimeoutError):  # a ~/.bashrc that exits or hangs
-                self._open(["--norc"], "")
+                self._open("")
         self._status = status
 
-    def _open(self, options: list[str], script: str) -> None:
+    def _open(self, script: str) -> None:
         self._stop()
         self._socket, theirs = _socket.socketpair()
         self._socket.settimeout(_PATIENCE)
         null = os.open(os.devnull, os.O_WRONLY | os.O_CREAT)
         try:
             streams = (theirs.fileno(), self._pipe_end, null)
-            self._outermost = self._current = spawn([_BASH[0], *options, *_BASH[1:]], streams)
+            self._outermost = self._current = spawn(["bash", "--norc", *_BASH[1:]], streams)
         finally:
             theirs.close()
             os.close(null)
-        self._send(f"{_PREPARE}; {_source(script)}")
+        self._send(f"{_PREPARE}; {_source(script)} </dev/null")
         self._catch_up(time.monotonic() + _PATIENCE)
         self._first_shape = self._shape()
 
@@ -179,6 +184,7 @@ class Shell:
             self._ask("\\:", deadline, then=f"; exec {' '.join(_BASH)} 2>/dev/null")
             self._send(_PREPARE)
         self._dump = self._ask(_DUMP, deadline).partition(",")[2]
+        self._dump += "".join(re.findall(_WITHOUT_VALUE, self._ask("\\builtin declare -p", deadline)))
         if self._current == self._outermost:
             self._outermost_dump = self._dump
 
@@ -211,9 +217,9 @@ class Shell:
         while (end := self._received.find(b"\1%d." % number)) < 0:
             if time.monotonic() > deadline:
                 raise TimeoutError
-            ready = select.select([self._socket, self._pipe], [], [], TICK)[0]
+            ready = select.select([self._socket.fileno(), self._pipe], [], [], TICK)[0]
             self._output.drain(self._pipe)
-            if self._socket in ready:
+            if self._socket.fileno() in ready:
                 try:
                     data = self._socket.recv(1 << 16)
                 except ConnectionError:
@@ -242,6 +248,9 @@ class Shell:
     def _shape(self) -> list[str]:
         """What a dump leaves out: descriptors, limits, priority, user, and whether the directory is still there."""
         folder = f"/proc/{self._outermost}"
+        deadline = time.monotonic() + _PATIENCE
+        while read(f"{folder}/stat").rpartition(") ")[2][:1] in ("R", "D") and time.monotonic() < deadline:
+            time.sleep(0.001)  # it has replied, but has yet to undo the reply's redirection
         try:
             links = {os.readlink(f"{folder}/fd/{fd}") + fd for fd in os.listdir(f"{folder}/fd") if int(fd) < 255}
             links.add(str(os.stat(f"{folder}/cwd").st_nlink > 0 and os.path.exists(os.readlink(f"{folder}/cwd"))))
@@ -255,7 +264,7 @@ class Shell:
 def _source(code: str) -> str:
     """A line that runs code as a file, in which an open quote ends and jobs are not announced with their ids."""
     escaped = code.replace("\\", "\\\\").replace("'", "\\'").replace("\n", "\\n").replace("\r", "\\r")
-    return f"\\builtin . /dev/fd/254 254<<<$'{escaped}'"
+    return f"\\builtin . /dev/fd/19 19<<<$'{escaped}'"
 
 
 def _pieces(code: str) -> list[str]:
