@@ -115,6 +115,9 @@ class ToolEnv(gymnasium.Env[str, str]):
         """Say whether the final turn solves the task. Raise if that cannot be told."""
         raise NotImplementedError(f"{type(self).__name__} must define grade().")
 
+    def check_ready(self) -> None:
+        """Raise, with the remedy, if something that episodes need does not work. Runs call it before a model loads."""
+
     @property
     def task(self) -> Task:
         """The task of the present episode."""

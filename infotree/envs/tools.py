@@ -6,7 +6,18 @@ from infotree.errors import InfrastructureError, SandboxError
 from infotree.executors.base import Language, Result
 
 
-class PythonTool(ToolEnv):
+class SandboxTool(ToolEnv):
+    """The base of tools that run in the sandbox."""
+
+    def check_ready(self) -> None:
+        super().check_ready()
+        if self.needs_machine:
+            self.executor.start_machine().close()
+        else:
+            self.executor.check()
+
+
+class PythonTool(SandboxTool):
     """Adds `python(code)`."""
 
     @tool
@@ -19,7 +30,7 @@ class PythonTool(ToolEnv):
         return _run(self, "python", code)
 
 
-class BashTool(ToolEnv):
+class BashTool(SandboxTool):
     """Adds `bash(command)`."""
 
     @tool

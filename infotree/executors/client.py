@@ -2,7 +2,6 @@
 
 import errno
 import itertools
-import math
 import os
 import socket
 import subprocess
@@ -17,10 +16,9 @@ from typing import IO, Any, NoReturn, TypeVar, get_args
 from infotree.errors import ForkError, SandboxError
 from infotree.executors.base import Language, Result, Sandbox, Snapshot
 from infotree.executors.guest import wire
-from infotree.executors.limits import Limits
+from infotree.executors.limits import Limits, checked_timeout
 
 _Made = TypeVar("_Made", bound="_Remote")
-_LONGEST_CALL = 30 * 24 * 3600
 CLOSED = "the sandbox's executor is closed, or belongs to another process"
 VARIABLES = {
     "LANG": "C.UTF-8",
@@ -212,9 +210,7 @@ class RemoteSandbox(_Remote, Sandbox):
             raise ValueError(f"language must be 'python' or 'bash', not {language!r}")
         if not isinstance(code, str):
             raise TypeError(f"code must be a str, not {type(code).__name__}")
-        if not (timeout > 0 and math.isfinite(timeout)):
-            raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")
-        seconds = min(float(timeout), _LONGEST_CALL)
+        seconds = checked_timeout(timeout)
         header = {"op": "run", "id": self._key(), "language": language, "timeout": seconds}
         try:
             reply, output = self._client.request(header, code.encode(errors="surrogatepass"), seconds)

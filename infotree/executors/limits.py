@@ -1,5 +1,6 @@
 """What one sandbox may use."""
 
+import math
 from dataclasses import dataclass
 
 _LEAST = {"memory": 16 << 20, "disk": 1 << 16, "processes": 2, "output": 1}
@@ -25,3 +26,10 @@ def or_default(limits: Limits | None) -> Limits:
     if not isinstance(limits, Limits | None):
         raise TypeError(f"limits must be a Limits, not {limits!r}")
     return limits or Limits()
+
+
+def checked_timeout(timeout: float) -> float:
+    """A call's time in seconds, cut to a month so that no system call overflows."""
+    if not (timeout > 0 and math.isfinite(timeout)):
+        raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")
+    return min(float(timeout), 30 * 24 * 3600.0)

@@ -16,7 +16,6 @@ from infotree.agents.chat import ChatFormat
 from infotree.agents.loop import Agent
 from infotree.agents.transformers_policy import TransformersPolicy
 from infotree.envs.base import ToolEnv
-from infotree.envs.tools import BashTool, PythonTool
 from infotree.errors import InfrastructureError
 from infotree.search.advantages import GroupAdvantage
 from infotree.search.env import TreeSearchEnv
@@ -189,8 +188,7 @@ def _ready(env: str | gymnasium.Env) -> gymnasium.Env:
     inner = getattr(made, "unwrapped", None)
     if not isinstance(inner, ToolEnv):
         raise TypeError(f"env must be the id or an instance of a ToolEnv, not {made!r}.")
-    if isinstance(inner, PythonTool | BashTool):
-        inner.executor.check()
+    inner.check_ready()
     TreeSearchEnv(made).fork().close()
     return made
 

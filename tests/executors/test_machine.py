@@ -228,3 +228,10 @@ def test_no_machine_outlives_a_killed_owner(docker):
     while docker.engine.api.containers(filters={"id": keys}):
         assert time.monotonic() < deadline
         time.sleep(0.1)
+
+
+def test_a_bad_timeout_is_refused_and_costs_nothing(machine):
+    for timeout in (0, float("nan")):
+        with pytest.raises(ValueError, match="timeout"):
+            machine.run("bash", "true", timeout)
+    assert sh(machine, "echo alive") == "alive"

@@ -10,6 +10,7 @@ from typing import Any
 
 from infotree.errors import SandboxError
 from infotree.executors.base import Exit, Language, Machine, Result
+from infotree.executors.limits import checked_timeout
 
 _GRACE = 120  # seconds that a reply may take beyond the request's own timeout
 _LOADER = """\
@@ -46,12 +47,13 @@ class ServedMachine(Machine):
     def run(self, language: Language, code: str, timeout: float) -> Result:
         if language != "bash":
             raise SandboxError(f"A whole machine runs bash, not {language}. Start python3 from its shell.")
-        code = code.encode(errors="backslashreplace").decode()
+        code, timeout = code.encode(errors="backslashreplace").decode(), checked_timeout(timeout)
         return Result(*self._act("run", code, timeout, timeout=timeout))
 
     def execute(self, argv: Sequence[str], timeout: float) -> Exit:
         if isinstance(argv, str) or not argv:
             raise ValueError(f"argv must be a list of a program and its arguments, not {argv!r}")
+        timeout = checked_timeout(timeout)
         return Exit(*self._act("execute", list(argv), timeout, timeout=timeout))
 
     def write_file(self, path: str, data: bytes) -> None:
