@@ -63,6 +63,10 @@ class ToolEnv(gymnasium.Env[str, str]):
     shared_attributes: ClassVar[tuple[str, ...]] = ("data", "tasks", "_tools")
     # Whether `sandbox` is a whole throwaway `Machine`, which only some executors have.
     needs_machine: ClassVar[bool] = False
+    # False where the answers are hidden. Episodes then end with 0, ungraded, and `submission` gives their result.
+    has_rewards: bool = True
+    # Whether the tasks' texts must stay out of saved files and logs.
+    confidential: bool = False
 
     def __init__(
         self,
@@ -114,6 +118,10 @@ class ToolEnv(gymnasium.Env[str, str]):
     def grade(self, task: Task, answer: str) -> bool:
         """Say whether the final turn solves the task. Raise if that cannot be told."""
         raise NotImplementedError(f"{type(self).__name__} must define grade().")
+
+    def submission(self, task: Task, answer: str) -> dict[str, Any]:
+        """The row of a leaderboard's file for this final turn. Define it where `has_rewards` can be False."""
+        raise NotImplementedError(f"{type(self).__name__} has no leaderboard file.")
 
     def check_ready(self) -> None:
         """Raise, with the remedy, if something that episodes need does not work. Runs call it before a model loads."""
@@ -174,13 +182,15 @@ class ToolEnv(gymnasium.Env[str, str]):
         self._running = False  # stays so if a tool or the grader raises, since the turn is then half done
         calls = parse_calls(action)
         if not calls:
+            if not self.has_rewards:
+                return self._outcome([], [], 0.0, terminated=True)
             solved = self.grade(self.task, action)
             if not isinstance(solved, bool | np.bool_):
                 raise TypeError(f"{type(self).__name__}.grade() must return True or False, not {solved!r:.80}.")
             return self._outcome([], [], 1.0 if solved else -1.0, terminated=True)
         if self._calls + len(calls) > self.max_tool_calls:
             refusal = f"Error: not run, because an episode allows {self.max_tool_calls} tool calls."
-            return self._outcome(calls, [refusal] * len(calls), -1.0, truncated=True)
+            return self._outcome(calls, [refusal] * len(calls), -1.0 if self.has_rewards else 0.0, truncated=True)
         outputs = [self._call(call) for call in calls]
         self._running = True
         return self._outcome(calls, outputs, 0.0)
