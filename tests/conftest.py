@@ -11,6 +11,14 @@ os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the suite already runs one worker a core
 
 
+@pytest.fixture(scope="session", autouse=True)
+def suite_cache(tmp_path_factory):
+    """No test, nor any process that one starts, touches the user's own cache."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setenv("INFOTREE_CACHE", str(tmp_path_factory.mktemp("cache")))
+        yield
+
+
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of real benchmark files, which is not part of the repository."""

@@ -1,0 +1,95 @@
+"""Reading whatever `corpus=` names into documents. None is dropped."""
+
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from infotree.envs.data import read_tables
+from infotree.envs.web import workers
+from infotree.envs.web.errors import UnreadableError
+
+_TEXT = ("text", "contents", "content", "paragraph_text", "passage", "body", "sentences")
+_TABLES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".parquet", ".xlsx")
+
+
+class Document(NamedTuple):
+    title: str
+    text: str
+    url: str = ""
+
+
+def files_of(path: Path) -> list[Path]:
+    """The file itself, or a folder's files at any depth, without hidden ones."""
+    if not path.is_dir():
+        return [path]
+    files = (file for file in sorted(path.rglob("*")) if file.is_file())
+    return [file for file in files if not any(part.startswith(".") for part in file.relative_to(path).parts)]
+
+
+def read_documents(source: Any) -> Iterator[Document]:
+    """Read a `Path`, a mapping from titles to texts, or a sequence of texts or rows."""
+    if isinstance(source, Path):
+        for file in files_of(source):
+            yield from _from_file(file)
+    else:
+        yield from _from_value("corpus", source)
+
+
+def _from_file(path: Path) -> Iterator[Document]:
+    suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    if suffix not in _TABLES:
+        try:
+            yield Document(path.stem, workers.convert(path.read_bytes(), path.name))
+        except UnreadableError as error:
+            raise ValueError(f"{path}: {error}.") from None
+    elif suffix == ".json" and (value := _json_without_rows(path)) is not None:
+        yield from _from_value(str(path), value)
+    else:
+        for table in read_tables(path, None, None, "train"):
+            for place, row in table.rows:
+                yield _document(f"{table.source}: {place}", row)
+
+
+def _json_without_rows(path: Path) -> Any:
+    """A file's mapping of titles, or its list of texts. `read_tables` reads the rest, and explains what is broken."""
+    with suppress(ValueError):
+        value = json.loads(path.read_bytes(), object_pairs_hook=_without_repeats)
+        if isinstance(value, dict):
+            is_one_row = len(value) < 20 and any(name in value for name in _TEXT)
+            return None if is_one_row else value
+        if isinstance(value, list) and all(isinstance(item, str) for item in value):
+            return value
+    return None
+
+
+def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
+    if len(value := dict(pairs)) < len(pairs):
+        raise ValueError("a name is used twice")
+    return value
+
+
+def _from_value(source: str, value: Any) -> Iterator[Document]:
+    if isinstance(value, Mapping):
+        return (_document(f"{source}: {title!r:.80}", item, str(title)) for title, item in value.items())
+    return (_document(f"{source}: row {number}", item) for number, item in enumerate(value, 1))
+
+
+def _document(place: str, item: Any, title: str = "") -> Document:
+    if not isinstance(item, Mapping):
+        return Document(title, _text(place, item))
+    row = {str(name).strip().lower(): value for name, value in item.items() if value is not None}
+    names = [name for name in _TEXT if name in row]
+    if not names:
+        found = ", ".join(map(str, item))
+        raise ValueError(f"{place}: there is no text. Name its field one of {', '.join(_TEXT)}. Found: {found:.200}.")
+    return Document(str(row.get("title", title)).strip(), _text(place, row[names[0]]), str(row.get("url", "")).strip())
+
+
+def _text(place: str, value: Any) -> str:
+    if isinstance(value, list | tuple) and all(isinstance(part, str) for part in value):
+        return " ".join(part.strip() for part in value)
+    if isinstance(value, str | int | float):
+        return str(value).strip()
+    raise ValueError(f"{place}: a text must be a string or a list of sentences, not {value!r:.80}.")
