@@ -44,7 +44,7 @@ def read_page(target: Target, allowed: Hosts, web: bool, timeout: float) -> str:
     return entry["text"]
 
 
-def check_network(timeout: float) -> None:
+def _check_network(timeout: float) -> None:
     """Raise unless some well-known host proves who it is, which a captive portal or a firewall cannot do for it."""
     for url in LANDMARKS:
         target = parse_target(url)
@@ -88,7 +88,7 @@ def _get(target: Target, trusted: bool, timeout: float) -> transport.Response:
         except UnavailableError:
             # Checked after the first failure too: an outage may be over by the time that the last one is judged.
             if not trusted:
-                check_network(timeout)
+                _check_network(timeout)
             if not transport.back_off(attempt):
                 raise
         else:

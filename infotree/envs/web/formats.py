@@ -137,12 +137,15 @@ def _decode(data: bytes, name: str, content_type: str, html: bool = False) -> tu
             if "\0" not in text[:8192]:
                 return _tidy(text), ""
     text, encoding = _guess(data)
-    return _tidy(text), f"[The text is not UTF-8. It was read as {encoding}, which is a guess.]\n"
+    return _tidy(text), f"[The text is not valid UTF-8. It was read as {encoding}, which is a guess.]\n"
 
 
 def _guess(data: bytes) -> tuple[str, str]:
     from charset_normalizer import from_bytes
 
+    text = data.decode(errors="replace")
+    if text.count("\ufffd") * 2 < len(re.findall(r"[^\x00-\x7f]", text)) and "\0" not in text:
+        return text, "UTF-8 with some broken characters"
     # Detection is unreliable with only a few accents to go by, and Windows' Western code page is the usual cause.
     with suppress(UnicodeError):
         text = data.decode("cp1252")

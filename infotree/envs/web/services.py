@@ -36,9 +36,6 @@ class _Service(SearchBackend):
             Hit(*hit) for hit in cached("searches", [type(self).__name__, self.identity, query, count], load)["hits"]
         ]
 
-    def check(self) -> None:
-        self._confirmed(_SURE_QUERY, 1)
-
     @abstractmethod
     def _ask(self, query: str, count: int) -> list[Hit] | None:
         """Return the results, or None if there are none and an outage could be the reason."""
@@ -72,17 +69,24 @@ class DDGS(_Service):
         self.identity = sorted([engines] if isinstance(engines, str) else engines)
         self.timeout = timeout
 
-    def _ask(self, query: str, count: int) -> list[Hit] | None:
+    def check(self) -> None:
+        self._engines()
+
+    def _engines(self) -> Sequence[str]:
         require("ddgs")
-        from ddgs.ddgs import DDGS as Client
         from ddgs.engines import ENGINES
-        from ddgs.exceptions import DDGSException
 
         known = ENGINES["text"]
         if unknown := [name for name in self.identity if name not in known]:
             raise InfrastructureError(f"ddgs has no engine {unknown[0]!r}. It has: {', '.join(known)}.")
         # The encyclopedias would go on answering while every real engine is blocked, and so hide the outage.
-        engines = self.identity or [name for name in known if name not in ("wikipedia", "grokipedia")]
+        return self.identity or [name for name in known if name not in ("wikipedia", "grokipedia")]
+
+    def _ask(self, query: str, count: int) -> list[Hit] | None:
+        engines = self._engines()
+        from ddgs.ddgs import DDGS as Client
+        from ddgs.exceptions import DDGSException
+
         try:
             rows = Client(timeout=self.timeout).text(query, max_results=count, backend=",".join(engines))
         except DDGSException:  # the same for a blocked request as for a query without results
@@ -101,6 +105,9 @@ class SearXNG(_Service):
         self.url = (url or os.environ.get("SEARXNG_URL", "")).strip().rstrip("/").removesuffix("/search")
         self.identity = [self.url]
         self.timeout = timeout
+
+    def check(self) -> None:
+        self._confirmed(_SURE_QUERY, 1)  # a new server refuses JSON, and asking costs nothing
 
     def _ask(self, query: str, count: int) -> list[Hit] | None:
         if not self.url:
@@ -122,10 +129,17 @@ class Serper(_Service):
         self.identity = [url]
         self.timeout = timeout
 
-    def _ask(self, query: str, count: int) -> list[Hit] | None:
+    def check(self) -> None:
+        self._key()
+
+    def _key(self) -> str:
         key = os.environ.get("SERPER_API_KEY", "").strip()
         if not (key and key.isascii() and key.isprintable()):
             raise InfrastructureError("Serper needs a key. Set SERPER_API_KEY to the one from serper.dev.")
+        return key
+
+    def _ask(self, query: str, count: int) -> list[Hit] | None:
+        key = self._key()
         headers = {"X-API-KEY": key, "Content-Type": "application/json"}
         body = json.dumps({"q": query, "num": count}).encode()
         hits = _hits(_call("Serper", self.url, "organic", self.timeout, headers, body)["organic"], "link", "snippet")

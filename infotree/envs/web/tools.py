@@ -101,8 +101,6 @@ class BrowseTool(_PagedTool):
         super().check_ready()
         if self._reaches_web or self._allowed_hosts:
             workers.check()
-        if self._reaches_web and not self._allowed_hosts:  # with allowed hosts, a closed network may be intended
-            browser.check_network(self.browse_timeout)
 
     @tool(cost=3)
     def browse(self, url: str, page: int = 1) -> str:
