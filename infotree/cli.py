@@ -1,11 +1,16 @@
 """The `infotree` command. Each subcommand imports what it needs, so that `--help` answers at once."""
 
 import argparse
+import json
+import os
 import sys
 import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext
+from contextlib import nullcontext, suppress
 from pathlib import Path
+from typing import Any
+
+import gymnasium
 
 from infotree.errors import InfrastructureError
 
@@ -18,7 +23,9 @@ def main(argv: Sequence[str] | None = None) -> None:
         else:
             options = _parser().parse_args(argv)
             options.run(options)
-    except (InfrastructureError, ModuleNotFoundError, OSError) as error:
+    except (InfrastructureError, ModuleNotFoundError, OSError, ValueError, TypeError, gymnasium.error.Error) as error:
+        if os.environ.get("INFOTREE_TRACEBACK"):
+            raise
         raise SystemExit(f"error: {error}") from None
     except KeyboardInterrupt:
         raise SystemExit(130) from None
@@ -37,9 +44,43 @@ def _parser() -> argparse.ArgumentParser:
 
     commands.add_parser("train", help="train a model, with the flags of train.py")
 
+    text = "measure a model on an environment; run it again to resume"
+    _add_eval_flags(commands.add_parser("eval", help=text, description=text, allow_abbrev=False))
+
     text = "say which executors work here and how to mend the others, and remove what dead runs left"
     commands.add_parser("doctor", help=text, description=text).set_defaults(run=_doctor)
     return parser
+
+
+def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--env", required=True, metavar="ID", help="such as InfoTree/AIME-v0, or module:id for your own")
+    add("--model", required=True, help="a model's name or folder, or its name on the server")
+    add("--output-dir", required=True, type=Path, help="where summary.json and the transcripts go")
+    add("--base-url", help="an OpenAI-compatible server, whose key is read from OPENAI_API_KEY")
+    add("--data", help="the tasks: a hub id, a file or a folder")
+    add("--samples", type=_at_least(1), default=1, metavar="K", help="episodes of each task (default: 1)")
+    add("--limit", type=_at_least(1), metavar="N", help="only the first N tasks")
+    add("--concurrency", type=_at_least(1), default=16, metavar="N", help="episodes at once (default: 16)")
+    add("--max-tokens", type=_at_least(1), default=4096, metavar="N", help="of an episode (default: 4096)")
+    add("--temperature", type=float, default=1.0, help="0 is greedy (default: 1)")
+    add("--seed", type=_at_least(0), default=0, help="default: 0")
+    add("--system-prompt", metavar="TEXT", help="goes before each task")
+    add("--fenced-python", action="store_true", help="let a local model's fenced Python call the python tool")
+    add("--executor", help="where code runs")
+    add("--max-tool-calls", type=_at_least(0), metavar="N", help="of an episode")
+    add("--tool-timeout", type=float, metavar="SECONDS", help="of a call")
+    add("--env-kwargs", type=_json_object, metavar="JSON", help="more arguments of the environment")
+    add("--chat-template-kwargs", type=_json_object, metavar="JSON", help="arguments of a local model's template")
+    add("--request-kwargs", type=_json_object, metavar="JSON", help="more fields of each request; null removes one")
+    parser.set_defaults(run=_eval)
+
+
+def _json_object(text: str) -> dict[str, Any]:
+    with suppress(ValueError):
+        if isinstance(value := json.loads(text), dict):
+            return value
+    raise argparse.ArgumentTypeError('must be a JSON object, such as {"level": 1}')
 
 
 def _at_least(low: int) -> Callable[[str], int]:
@@ -67,6 +108,12 @@ def _doctor(_: argparse.Namespace) -> None:
 
     if not run_doctor():
         raise SystemExit(1)
+
+
+def _eval(options: argparse.Namespace) -> None:
+    from infotree.evaluation.command import run
+
+    run(options)
 
 
 def _train(argv: list[str]) -> None:

@@ -5,11 +5,12 @@ from typing import TYPE_CHECKING, Any
 from infotree.agents.chat import ChatFormat
 from infotree.agents.loop import Agent, Turn
 from infotree.agents.policy import Completion, Policy, Request
+from infotree.agents.server_agent import ServerAgent
 
 if TYPE_CHECKING:
     from infotree.agents.transformers_policy import TransformersPolicy
 
-__all__ = ["Agent", "ChatFormat", "Completion", "Policy", "Request", "TransformersPolicy", "Turn"]
+__all__ = ["Agent", "ChatFormat", "Completion", "Policy", "Request", "ServerAgent", "TransformersPolicy", "Turn"]
 
 
 def __getattr__(name: str) -> Any:

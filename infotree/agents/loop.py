@@ -1,17 +1,15 @@
-"""The agent loop: one turn at a time for many episodes at once, on token ids that are never encoded twice."""
+"""The agent loop: one turn after another, on token ids that are never encoded twice."""
 
 import math
 import random
 import sys
-from collections.abc import Callable, Sequence
-from concurrent.futures import Executor
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, Literal
-
-import gymnasium
+from typing import Any, Literal, Protocol
 
 from infotree.agents.chat import ChatFormat
 from infotree.agents.policy import Completion, Policy, Request
+from infotree.agents.runner import Work
 from infotree.agents.template import Tools
 
 # "truncated" is the environment's doing, such as a call past the cap; "token_limit" is the agent's.
@@ -42,6 +40,7 @@ class Context:
     tools: Tools
     tokens_left: int
     last: Turn = Turn("", (), (), ())
+    messages: tuple[dict[str, Any], ...] = ()  # in place of `ids`, where the model is behind a server
 
     def after(self, turn: Turn) -> "Context":
         added = turn.ids + turn.observation_ids
@@ -50,15 +49,26 @@ class Context:
 
 @dataclass
 class Episode:
-    """A live environment and its context. The seed fixes all that is sampled in it."""
+    """A live environment's `step`, and its context. The seed fixes all that is sampled in it."""
 
-    env: gymnasium.Env
+    step: Callable[[str], Any]
     context: Context
     seed: int
     rng: random.Random = field(init=False)
 
     def __post_init__(self) -> None:
         self.rng = random.Random(self.seed)
+
+
+class Player(Protocol):
+    """What the search asks of an agent."""
+
+    @property
+    def policy(self) -> Policy | None: ...
+
+    def start(self, observation: str, info: dict[str, Any]) -> Context: ...
+
+    def take_turn(self, episode: Episode) -> Work[Turn]: ...
 
 
 class Agent:
@@ -86,41 +96,31 @@ class Agent:
         room = (self.policy.context_length or sys.maxsize) - len(ids)
         return Context(ids, tools, min(room, self.max_tokens or room))
 
-    def sample(self, episodes: Sequence[Episode]) -> list[Completion]:
-        """The next turn of each episode, in one batch."""
-        turns = [Completion((), (), (), "stop_string")] * len(episodes)
-        unfinished = list(range(len(episodes)))
-        while unfinished:
-            requests = [self._request(episodes[i], turns[i].ids) for i in unfinished]
-            for i, request, completion in zip(unfinished, requests, self.policy.generate(requests), strict=True):
-                if not 1 <= len(completion.ids) <= request.max_tokens:
-                    raise ValueError(f"The policy gave {len(completion.ids)} tokens, not 1 to {request.max_tokens}.")
-                turns[i] = turns[i].followed_by(completion)
-            unfinished = [
-                i
-                for i in unfinished
-                if self._is_unfinished(turns[i], episodes[i].context)
-                and len(turns[i].ids) < episodes[i].context.tokens_left
-            ]
-        return turns
-
-    def act(self, episode: Episode, completion: Completion, pool: Executor) -> Callable[[], Turn]:
-        """Start the sampled turn in the episode's environment, on `pool`.
-
-        Returns a function that waits for the turn, moves the context past it and returns it, or raises what the
-        environment raised. Tokenizers are not thread-safe, so only the environment runs on the pool.
-        """
-        context, text = episode.context, self.chat.text(completion.ids)
-        cut_off = completion.finish == "length" or self._is_unfinished(completion, context)
-        step = None if cut_off else pool.submit(episode.env.step, self.chat.action(text, context.tools))
-
-        def finish() -> Turn:
-            outcome = self._outcome(context, completion, *step.result()) if step else _out_of_tokens(context.last)
-            turn = Turn(text, completion.ids, completion.logprobs, completion.entropies, **outcome)
-            episode.context = context.after(turn)
-            return turn
-
-        return finish
+    def take_turn(self, episode: Episode) -> Work[Turn]:
+        """Sample a turn, play it, and move the episode's context past it."""
+        context, completion = episode.context, Completion((), (), (), "stop_string")
+        unfinished = True
+        while unfinished and len(completion.ids) < context.tokens_left:
+            request = self._request(episode, completion.ids)
+            more = yield request
+            if not 1 <= len(more.ids) <= request.max_tokens:
+                raise ValueError(f"The policy gave {len(more.ids)} tokens, not 1 to {request.max_tokens}.")
+            completion = completion.followed_by(more)
+            text = self.chat.text(completion.ids)
+            unfinished = completion.finish == "stop_string" and not self.chat.ends_turn(text, context.tools)
+        if unfinished or completion.finish == "length":
+            outcome = out_of_tokens(context.last)
+        else:
+            action = self.chat.action(text, context.tools)
+            observation, reward, terminated, truncated, info = yield lambda: episode.step(action)
+            outcome = outcome_of(context.last, observation, reward, terminated, truncated, info)
+            if "ending" not in outcome:
+                outcome["observation_ids"] = self.chat.between(completion.ids, results_of(observation, info))
+                if len(completion.ids) + len(outcome["observation_ids"]) >= context.tokens_left:
+                    outcome |= {"observation_ids": (), "reward": outcome["reward"] - 1.0, "ending": "token_limit"}
+        turn = Turn(text, completion.ids, completion.logprobs, completion.entropies, **outcome)
+        episode.context = context.after(turn)
+        return turn
 
     def _request(self, episode: Episode, begun: tuple[int, ...]) -> Request:
         return Request(
@@ -132,41 +132,28 @@ class Agent:
             stop_strings=self.chat.stop_strings,
         )
 
-    def _is_unfinished(self, turn: Completion, context: Context) -> bool:
-        return turn.finish == "stop_string" and not self.chat.ends_turn(self.chat.text(turn.ids), context.tools)
 
-    def _outcome(
-        self,
-        context: Context,
-        completion: Completion,
-        observation: str,
-        reward: Any,
-        terminated: bool,
-        truncated: bool,
-        info: dict[str, Any],
-    ) -> dict[str, Any]:
-        if not math.isfinite(reward):
-            raise ValueError(f"The environment gave a reward of {reward}. A reward must be a finite number.")
-        calls = info.get("tool_calls", context.last.tool_calls + (not terminated))
-        outcome: dict[str, Any] = {
-            "observation": observation,
-            "tool_calls": int(calls),
-            "cost": float(info.get("cost", calls)),
-            "reward": context.last.reward + float(reward),
-        }
-        if terminated or truncated:
-            return outcome | {"ending": "answer" if terminated else "truncated"}
-        ids = self.chat.between(completion.ids, _results(observation, info))
-        if len(completion.ids) + len(ids) >= context.tokens_left:
-            return outcome | {"reward": outcome["reward"] - 1.0, "ending": "token_limit"}
-        return outcome | {"observation_ids": ids}
+def outcome_of(
+    last: Turn, observation: str, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]
+) -> dict[str, Any]:
+    """The fields of a `Turn` that follow from the environment's step."""
+    if not math.isfinite(reward):
+        raise ValueError(f"The environment gave a reward of {reward}. A reward must be a finite number.")
+    calls = info.get("tool_calls", last.tool_calls + (not terminated))
+    outcome: dict[str, Any] = {
+        "observation": observation,
+        "tool_calls": int(calls),
+        "cost": float(info.get("cost", calls)),
+        "reward": last.reward + float(reward),
+    }
+    return outcome | {"ending": "answer" if terminated else "truncated"} if terminated or truncated else outcome
 
 
-def _out_of_tokens(last: Turn) -> dict[str, Any]:
+def out_of_tokens(last: Turn) -> dict[str, Any]:
     return {"tool_calls": last.tool_calls, "cost": last.cost, "reward": last.reward - 1.0, "ending": "token_limit"}
 
 
-def _results(observation: str, info: dict[str, Any]) -> list[tuple[str, str]]:
+def results_of(observation: str, info: dict[str, Any]) -> list[tuple[str, str]]:
     """One result for each call, unless a wrapper changed the observation: the model must see what the env returned."""
     results = [(result["name"] or "unknown", result["output"]) for result in info.get("tool_results", ())]
     if results and "\n\n".join(output for _, output in results) == observation:

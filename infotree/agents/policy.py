@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, Protocol
+from typing import Any, Literal, Protocol
 
 
 @dataclass(frozen=True)
@@ -43,3 +43,37 @@ class Policy(Protocol):
 
     def generate(self, requests: Sequence[Request]) -> list[Completion]:
         """Complete each request, in the order given."""
+
+
+class Stream(Protocol):
+    """A policy at work. It takes new requests between steps, and hands each back as soon as it is complete."""
+
+    def add(self, key: Any, request: Request) -> None: ...
+
+    def step(self) -> list[tuple[Any, Completion]]:
+        """Do a little of the work, and return what that finished."""
+
+    def clear(self) -> None:
+        """Give up all requests, and forget whatever was computed from the present weights."""
+
+
+class _Batches:
+    """The stream of a policy that has only `generate`."""
+
+    def __init__(self, policy: Any) -> None:
+        self._policy = policy
+        self._waiting: dict[Any, Request] = {}
+
+    def add(self, key: Any, request: Request) -> None:
+        self._waiting[key] = request
+
+    def step(self) -> list[tuple[Any, Completion]]:
+        batch, self._waiting = self._waiting, {}
+        return list(zip(batch, self._policy.generate(list(batch.values())), strict=True))
+
+    def clear(self) -> None:
+        self._waiting = {}
+
+
+def as_stream(policy: Any) -> Stream:
+    return policy.stream() if hasattr(policy, "stream") else _Batches(policy)

@@ -31,6 +31,15 @@ class TransformersPolicy:
         if self._cache_name not in self._accepted:
             raise ValueError(f"{type(base).__name__} has no key-value cache, which TransformersPolicy needs.")
 
+    @classmethod
+    def load(cls, name: str, batch_size: int = 128) -> "TransformersPolicy":
+        """The model or LoRA adapter of this name or folder, on the GPUs if there are any."""
+        from transformers import AutoModelForCausalLM, AutoTokenizer
+
+        options = {"device_map": "auto", "dtype": "auto"} if torch.cuda.is_available() else {"dtype": torch.float32}
+        model = AutoModelForCausalLM.from_pretrained(name, **options)
+        return cls(model, AutoTokenizer.from_pretrained(name), batch_size)
+
     def generate(self, requests: Sequence[Request]) -> list[Completion]:
         rows = [_Row(request, random.Random(request.seed)) for request in requests]
         by_length = sorted(rows, key=lambda row: (len(row.request.prompt_ids), row.request.prompt_ids))

@@ -29,6 +29,11 @@ _SMALL_TYPES = frozenset({type(None), bool, int, float})
 _CHECKED = {"checked_reset": True, "checked_step": True, "checked_data_reuse": True, "_previous_data": None}
 
 
+def layers_of(env: gymnasium.Env) -> list[gymnasium.Env]:
+    """An environment's wrappers from the outside in, and then the environment itself."""
+    return [env, *layers_of(env.env)] if isinstance(env, gymnasium.Wrapper) else [env]
+
+
 class FrozenState:
     """The attributes of each layer of an environment, outermost first, with a snapshot for each sandbox in them."""
 

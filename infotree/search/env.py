@@ -5,7 +5,7 @@ from typing import Any
 import gymnasium
 
 from infotree.envs.base import ToolEnv
-from infotree.envs.state import FrozenState
+from infotree.envs.state import FrozenState, layers_of
 from infotree.executors.base import Resource
 
 
@@ -51,7 +51,7 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             TypeError: An attribute cannot be copied. The message names it.
             ForkError: The sandbox is in a state that a fork would not match.
         """
-        return EnvSnapshot(FrozenState(self._layers()))
+        return EnvSnapshot(FrozenState(layers_of(self)))
 
     def fork(self, snapshot: EnvSnapshot | None = None) -> "TreeSearchEnv":
         """Start an independent environment from the snapshot, or from now."""
@@ -62,7 +62,7 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     def restore(self, snapshot: EnvSnapshot) -> None:
         """Put this environment back in the snapshot's state. If that fails, nothing has changed."""
-        state, layers, is_fork = snapshot._open(), self._layers(), self._is_fork
+        state, layers, is_fork = snapshot._open(), layers_of(self), self._is_fork
         if state.classes != [type(layer) for layer in layers]:
             raise ValueError("This snapshot is of another kind of environment, or of one with other wrappers.")
         thawed = state.thaw(layers)
@@ -83,12 +83,6 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def _free_sandbox(self) -> None:
         if isinstance(self.unwrapped, ToolEnv):
             ToolEnv.close(self.unwrapped)
-
-    def _layers(self) -> list[gymnasium.Env]:
-        layers: list[gymnasium.Env] = [self]
-        while isinstance(layers[-1], gymnasium.Wrapper):
-            layers.append(layers[-1].env)
-        return layers
 
 
 def _assign(layer: gymnasium.Env, attributes: dict[str, Any]) -> None:

@@ -46,3 +46,14 @@ def summarise(totals: Counter[str]) -> dict[str, float]:
         "failures/errors": totals["errors"],
         "failures/dropped": totals["dropped"],
     }
+
+
+def summarise_envs(totals: dict[str, Counter[str]]) -> dict[str, float]:
+    """The figures of all environments together and, if there are several, the main ones of each that had trees."""
+    together: Counter[str] = Counter()
+    each = {}
+    for name, part in totals.items():
+        together.update(part)
+        if len(totals) > 1 and part["leaves"]:
+            each |= {f"{name}/{figure}": summarise(part)[figure] for figure in ("reward", "success_rate")}
+    return summarise(together) | each

@@ -20,7 +20,7 @@ def save_trees(trees: Iterable[Tree], path: str | os.PathLike[str]) -> None:
     partial = path.with_name(f".{path.name}.partial")
     try:
         with partial.open("w", encoding="utf-8") as file:
-            file.writelines(json.dumps(_record(tree), separators=(",", ":"), allow_nan=False) + "\n" for tree in trees)
+            file.writelines(map(as_line, trees))
         partial.replace(path)
     finally:
         partial.unlink(missing_ok=True)
@@ -41,11 +41,17 @@ def load_trees(path: str | os.PathLike[str]) -> Iterator[Tree]:
                     raise ValueError(f"{file}, line {number}: cannot read this tree record: {cause}") from error
 
 
+def as_line(tree: Tree) -> str:
+    return json.dumps(_record(tree), separators=(",", ":"), allow_nan=False) + "\n"
+
+
 def _record(tree: Tree) -> dict[str, Any]:
     return {
         "format_version": FORMAT_VERSION,
         "task_id": tree.task_id,
+        "env": tree.env,
         "step": tree.step,
+        "sample": tree.sample,
         "prompt": tree.prompt,
         "prompt_ids": tree.prompt_ids,
         "max_tool_calls": tree.max_tool_calls,
@@ -71,7 +77,9 @@ def _tree(record: dict[str, Any]) -> Tree:
         prompt=record["prompt"],
         prompt_ids=tuple(record["prompt_ids"]),
         max_tool_calls=record["max_tool_calls"],
+        env=record["env"],
         step=record["step"],
+        sample=record["sample"],
         nodes=[Node(n["id"], n["parent"], n["depth"], _turn(n), advantage=n["advantage"]) for n in record["nodes"]],
         selections=[
             Selection({score["node"]: score["terms"] for score in s["scores"]}, s["chosen"])

@@ -1,19 +1,17 @@
-"""Grows many trees at once: each pass samples one turn for every live branch in one batch, then runs the tools."""
+"""Grows many trees at once. No branch waits for another, but for the end of its own tree's round."""
 
 import random
-import threading
-import time
-from collections import defaultdict, deque
-from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextlib import ExitStack, contextmanager
+from collections import deque
+from collections.abc import Generator, Iterable, Sequence
+from contextlib import ExitStack, closing
 
-import gymnasium
-
-from infotree.agents.loop import Agent
+from infotree.agents.loop import Player
+from infotree.agents.runner import Runner, Work
 from infotree.errors import InfrastructureError
 from infotree.search.env import TreeSearchEnv
-from infotree.search.growth import Growth, Rollout
+from infotree.search.growth import Growth
+from infotree.search.mixture import Envs, locate, named
+from infotree.search.rollout import Rollout
 from infotree.search.strategy import Strategy
 from infotree.search.tree import Tree
 
@@ -33,123 +31,122 @@ class TreeSearch:
     Args:
         agent: Plays the episodes.
         strategy: How trees are grown and credited. By default InfoTree's, with 16 leaves.
-        max_branches: No further tree starts while it would take the live episodes past this.
+        max_branches: No further tree starts while it would take the live episodes past this. Twice as many trees as
+            fill it may hold snapshots.
         threads: How many tool calls run at once.
+        lockstep: Wait for all tool calls before sampling. It is slower, but batches are the same in every run, and so
+            is their rounding.
 
     Attributes:
-        seconds: The time spent on "generate", "tools" (with grading) and "forks" (with set-up) in the last `grow`.
+        seconds: The time of the last run spent sampling ("generate"), and waiting with nothing to sample ("tools").
     """
 
-    def __init__(self, agent: Agent, strategy: Strategy | None = None, max_branches: int = 128, threads: int = 16):
+    def __init__(
+        self,
+        agent: Player,
+        strategy: Strategy | None = None,
+        max_branches: int = 128,
+        threads: int = 16,
+        *,
+        lockstep: bool = False,
+    ) -> None:
         if min(max_branches, threads) < 1:
             raise ValueError(f"max_branches and threads must be 1 or more, not {max_branches} and {threads}.")
         self.agent, self.strategy = agent, strategy or Strategy()
-        self.max_branches, self.threads = max_branches, threads
-        self.seconds: dict[str, float] = defaultdict(float)
+        self.max_branches, self.threads, self.lockstep = max_branches, threads, lockstep
+        self.seconds: dict[str, float] = {}
 
-    def grow(self, env: gymnasium.Env, tasks: Iterable[int], seed: int | Sequence[int] = 0) -> list[Tree]:
+    def grow(self, env: Envs, tasks: Iterable[int], seed: int | Sequence[int] = 0) -> list[Tree]:
         """Grow one tree for each task index, on forks of `env`. `seed` is one for all, or one for each tree.
+
+        With a list or dict of environments, the indices run through the tasks of each in turn.
 
         Raises:
             InfrastructureError: Every rollout failed. Single failures are retried, then dropped and counted.
         """
-        tasks = list(tasks)
-        seeds = [int(s) for s in seed] if isinstance(seed, Iterable) else tree_seeds(len(tasks), seed)
-        if len(seeds) != len(tasks):
-            raise ValueError(f"Give one seed, or one for each of the {len(tasks)} tasks, not {len(seeds)}.")
-        self.seconds = defaultdict(float)
-        with ExitStack() as stack:
-            blank = stack.enter_context((env if isinstance(env, TreeSearchEnv) else TreeSearchEnv(env)).snapshot())
-            growths = [Growth(blank, task, s, self.strategy) for task, s in zip(tasks, seeds, strict=True)]
-            for growth in growths:
-                stack.callback(growth.close)
-            pool = stack.enter_context(_pool(self.threads))  # ends first: no thread may use a sandbox that is closing
-            self._run(deque(growths), pool)
-        trees = [growth.tree for growth in growths]
+        with closing(self.as_finished(env, tasks, seed)) as finished:
+            trees = [tree for _, tree in sorted(finished, key=lambda pair: pair[0])]
         if any(tree.errors for tree in trees) and not any(tree.leaves for tree in trees):
             raise RolloutsFailedError(trees)
         return trees
 
-    def _run(self, waiting: deque[Growth], pool: ThreadPoolExecutor) -> None:
-        active: list[Growth] = []
-        closing: list[Future[None]] = []
-        while waiting or active:
-            with self._timed("forks"):
-                active += self._admit(waiting, sum(len(growth.running) for growth in active), pool)
-                ready = _prepare([rollout for growth in active for rollout in growth.running], pool)
-            self._take_turns(ready, pool)
-            for growth in list(active):
-                if growth.advance():
-                    closing.append(pool.submit(growth.sweep))
-                else:
-                    growth.credit()
-                    active.remove(growth)
-                    closing.append(pool.submit(growth.close))
-        for future in closing:
-            future.result()
+    def as_finished(
+        self, env: Envs, tasks: Iterable[int], seed: int | Sequence[int] = 0
+    ) -> Generator[tuple[int, Tree], None, None]:
+        """As `grow`, but yield each tree with its place in `tasks` as soon as it is whole. Close it to stop early."""
+        tasks, envs = list(tasks), named(env)
+        seeds = [int(s) for s in seed] if isinstance(seed, Iterable) else tree_seeds(len(tasks), seed)
+        if len(seeds) != len(tasks):
+            raise ValueError(f"Give one seed, or one for each of the {len(tasks)} tasks, not {len(seeds)}.")
+        with ExitStack() as stack:
+            blanks = {
+                name: stack.enter_context((e if isinstance(e, TreeSearchEnv) else TreeSearchEnv(e)).snapshot())
+                for name, e in dict(envs).items()
+            }
+            forest = stack.enter_context(closing(_Forest(self.agent)))
+            # It ends first: no thread may use a sandbox that is closing.
+            runner = stack.enter_context(Runner(self.agent.policy, self.threads, self.lockstep))
+            self.seconds = runner.seconds
+            waiting = deque(enumerate(zip(tasks, seeds, strict=True)))
+            while waiting or runner.is_busy:
+                while waiting and self._has_room(forest):
+                    place, (task, tree_seed) = waiting.popleft()
+                    name, index = locate(envs, task)
+                    forest.plant(place, Growth(blanks[name], index, tree_seed, self.strategy, name), runner)
+                runner.advance()
+                while forest.finished:
+                    yield forest.finished.popleft()
 
-    def _admit(self, waiting: deque[Growth], live: int, pool: ThreadPoolExecutor) -> list[Growth]:
-        count = max((self.max_branches - live) // self.strategy.budget.initial, 0 if live else 1)
-        admitted = [waiting.popleft() for _ in range(min(count, len(waiting)))]
-        for growth, reset in zip(admitted, pool.map(Growth.reset, admitted), strict=True):
-            if reset is not None:
-                observation, info = reset
-                task_id = str(info.get("task_id", growth.tree.task_id))
-                growth.begin(observation, task_id, self.agent.start(observation, info))
-        return admitted
+    def _has_room(self, forest: "_Forest") -> bool:
+        initial = self.strategy.budget.initial
+        if len(forest.growing) >= 2 * max(self.max_branches // initial, 1):
+            return False
+        return not forest.growing or forest.branches + initial * (forest.starting + 1) <= self.max_branches
 
-    def _take_turns(self, rollouts: list[Rollout], pool: ThreadPoolExecutor) -> None:
-        episodes = [rollout.episode for rollout in rollouts if rollout.episode is not None]
-        with self._timed("generate"):
-            completions = self.agent.sample(episodes)
-        with self._timed("tools"):
-            steps = [self.agent.act(episode, c, pool) for episode, c in zip(episodes, completions, strict=True)]
-            # In order, however the threads finish, so that a seed always gives the same tree.
-            for rollout, step in zip(rollouts, steps, strict=True):
-                try:
-                    rollout.turns.append(step())
-                except InfrastructureError as error:  # any other exception is a bug, and ends the search
-                    rollout.growth.fail(rollout, error)
-                else:
-                    if rollout.turns[-1].ending:
-                        rollout.growth.finish(rollout)
 
-    @contextmanager
-    def _timed(self, phase: str) -> Iterator[None]:
-        start = time.perf_counter()
-        yield
-        self.seconds[phase] += time.perf_counter() - start
+class _Forest:
+    """The trees that are growing."""
+
+    def __init__(self, agent: Player) -> None:
+        self._agent = agent
+        self.growing: dict[Growth, int] = {}
+        self.finished: deque[tuple[int, Tree]] = deque()
+        self.starting = self.branches = 0
+
+    def plant(self, place: int, growth: Growth, runner: Runner) -> None:
+        self.growing[growth] = place
+        self.starting += 1
+        runner.spawn(self._set_up(growth, runner))
+
+    def close(self) -> None:
+        with ExitStack() as stack:
+            for growth in self.growing:
+                stack.callback(growth.close)
+
+    def _set_up(self, growth: Growth, runner: Runner) -> Work[None]:
+        yield from growth.set_up(self._agent)
+        self.starting -= 1
+        yield from self._go_on(growth, runner)
+
+    def _play(self, rollout: Rollout, growth: Growth, runner: Runner) -> Work[None]:
+        yield from rollout.play(self._agent)
+        self.branches -= 1
+        yield from self._go_on(growth, runner)
+
+    def _go_on(self, growth: Growth, runner: Runner) -> Work[None]:
+        for rollout in growth.advance():
+            self.branches += 1
+            runner.spawn(self._play(rollout, growth, runner))
+        if not growth.running:
+            growth.credit()
+            self.finished.append((self.growing[growth], growth.tree))
+            yield growth.close
+            del self.growing[growth]
+        elif growth.needs_sweep:
+            yield growth.sweep
 
 
 def tree_seeds(count: int, *origin: object) -> list[int]:
     """Unrelated seeds for a batch of trees. The same origin, such as a seed and a step, gives the same ones."""
     generator = random.Random("/".join(map(str, origin)))
     return [generator.getrandbits(63) for _ in range(count)]
-
-
-@contextmanager
-def _pool(threads: int) -> Iterator[ThreadPoolExecutor]:
-    """A pool whose threads are all joined. `shutdown` alone misses one that was starting when Ctrl-C came."""
-    workers: list[threading.Thread] = []
-    pool = ThreadPoolExecutor(threads, "infotree", initializer=lambda: workers.append(threading.current_thread()))
-    try:
-        yield pool
-    finally:
-        pool.shutdown(cancel_futures=True)
-        for worker in workers:
-            worker.join()
-
-
-def _prepare(rollouts: list[Rollout], pool: ThreadPoolExecutor) -> list[Rollout]:
-    """Fork and snapshot for the next turn, and return the rollouts for which that worked."""
-    futures = [pool.submit(rollout.prepare) for rollout in rollouts]
-    wait(futures)  # a failure closes its node's snapshot, which a sibling may still be forking
-    ready = []
-    for rollout, future in zip(rollouts, futures, strict=True):
-        try:
-            future.result()
-        except InfrastructureError as error:
-            rollout.growth.fail(rollout, error)
-        else:
-            ready.append(rollout)
-    return ready

@@ -1,7 +1,8 @@
 """The rollout tree: plain data, with no model or sandbox in it."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from typing import Any
 
 from infotree.agents.loop import Turn
 
@@ -49,6 +50,8 @@ class Tree:
     prompt: str = ""
     prompt_ids: tuple[int, ...] = ()
     max_tool_calls: int = 5
+    env: str = ""  # the environment's name
+    sample: int = 0  # which of a task's independent episodes it is, in `infotree eval`
     step: int = 0  # the optimiser steps that the policy had taken
     nodes: list[Node] = field(default_factory=_only_the_root)
     selections: list[Selection] = field(default_factory=list)
@@ -92,6 +95,13 @@ class Tree:
         for node in (self.root, *self.path(leaf)):
             node.visits += 1
             node.total += leaf.turn.reward
+
+    def without_text(self) -> "Tree":
+        """A copy with the shape and rewards alone, for tasks that may not be stored in the clear."""
+        blank: Any = {"text": "", "observation": "", "ids": (), "logprobs": (), "entropies": (), "observation_ids": ()}
+        nodes = [replace(node, turn=replace(node.turn, **blank)) for node in self.nodes]
+        errors = [error.partition(":")[0] for error in self.errors]
+        return replace(self, prompt="", prompt_ids=(), nodes=nodes, errors=errors)
 
     def tokens(self, leaf: Node) -> tuple[list[int], list[bool], list[float]]:
         """The exact ids of an episode from its prompt on, whether each was sampled, and its log-probability or 0."""

@@ -4,6 +4,7 @@ import json
 import os
 import sys
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, fields
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,7 @@ from typing import Any
 import gymnasium
 from trl import ModelConfig, get_peft_config, get_quantization_config
 
+from infotree.envs.making import make_env
 from infotree.errors import InfrastructureError
 from infotree.train.config import InfoTreeConfig
 from infotree.train.flags import parse_flags
@@ -26,38 +28,48 @@ class EnvOptions:
     env: str | None = _flag("The id of the environment, such as InfoTree/Math-v0, or module:id for your own.")
     data: str | None = _flag("Its tasks: a hub id, a file or a folder.")
     env_kwargs: dict | str | None = _flag("More arguments of the environment, as JSON.")
+    mix: list | str | None = _flag('More to train on, as JSON: [{"env": ID, "data": FILE, "repeat": 2}, ...].')
     eval_env: str | None = _flag("The environment to evaluate on. With only eval_data, it is the same as env.")
     eval_data: str | None = _flag("Its tasks.")
     eval_env_kwargs: dict | str | None = _flag("More arguments of that environment, as JSON.")
-    executor: str | None = _flag("Where code runs, in both environments.")
-    max_tool_calls: int | None = _flag("T_max: calls allowed in an episode, in both environments.")
-    tool_timeout: float | None = _flag("Seconds allowed for a call, in both environments.")
+    executor: str | None = _flag("Where code runs, in every environment.")
+    max_tool_calls: int | None = _flag("T_max: calls allowed in an episode, in every environment.")
+    tool_timeout: float | None = _flag("Seconds allowed for a call, in every environment.")
 
-    def make(self) -> tuple[gymnasium.Env, gymnasium.Env | None]:
+    def make(self) -> tuple[list[gymnasium.Env], gymnasium.Env | None]:
         """The environments for training and for evaluation."""
         if self.env is None:
             raise ValueError("Name an environment with --env, such as InfoTree/Math-v0.")
-        kwargs = self._kwargs("env_kwargs")
-        env = self._make(self.env, self.data, kwargs)
+        kwargs = self._json("env_kwargs")
+        env = [self._make(self.env, self.data, kwargs), *self._mixed_in()]
         if not (self.eval_env or self.eval_data or self.eval_env_kwargs):
             return env, None
         if self.eval_env is None and self.eval_env_kwargs is None and kwargs:
             raise ValueError("Evaluation does not get env_kwargs. Say which it needs in eval_env_kwargs, or give {}.")
-        return env, self._make(self.eval_env or self.env, self.eval_data, self._kwargs("eval_env_kwargs"))
+        return env, self._make(self.eval_env or self.env, self.eval_data, self._json("eval_env_kwargs"))
 
-    def _kwargs(self, flag: str) -> dict[str, Any]:
-        kwargs = getattr(self, flag) or {}
-        try:
-            return dict(json.loads(kwargs) if isinstance(kwargs, str) else kwargs)
-        except (ValueError, TypeError) as error:
-            raise ValueError(f"{flag} must be a JSON object: {error}") from None
+    def _mixed_in(self) -> list[gymnasium.Env]:
+        envs = []
+        for entry in self._json("mix", list):
+            if not (isinstance(entry, dict) and "env" in entry):
+                raise ValueError('Each entry of mix is an object with "env", and any arguments of that environment.')
+            kwargs = dict(entry)
+            env_id, repeat = kwargs.pop("env"), kwargs.pop("repeat", 1)
+            if type(repeat) is not int or repeat < 1:
+                raise ValueError(f"The repeat of {env_id} in mix must be a whole number of 1 or more, not {repeat!r}.")
+            envs += [self._make(env_id, None, kwargs)] * repeat
+        return envs
+
+    def _json(self, flag: str, kind: type = dict) -> Any:
+        value = getattr(self, flag) or kind()
+        with suppress(ValueError):
+            if isinstance(value := json.loads(value) if isinstance(value, str) else value, kind):
+                return value
+        raise ValueError(f"{flag} must be a JSON {'object' if kind is dict else 'list'}, not {value!r}.")
 
     def _make(self, env_id: str, data: str | None, kwargs: dict[str, Any]) -> gymnasium.Env:
-        flags = {name: getattr(self, name) for name in ("executor", "max_tool_calls", "tool_timeout")} | {"data": data}
-        given: dict[str, Any] = {name: value for name, value in flags.items() if value is not None}
-        for name in given.keys() & kwargs.keys():
-            raise ValueError(f"{name} is set both by its own flag and in the environment's kwargs.")
-        return gymnasium.make(env_id, **given, **kwargs)
+        flags = {name: getattr(self, name) for name in ("executor", "max_tool_calls", "tool_timeout")}
+        return make_env(env_id, flags | {"data": data}, kwargs)
 
 
 @dataclass

@@ -2,11 +2,10 @@
 
 import logging
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-import gymnasium
 from accelerate.utils import gather_object
 from torch.utils.data import DataLoader
 from transformers import TrainerCallback
@@ -15,11 +14,11 @@ from transformers.trainer_utils import EvalLoopOutput
 from infotree.agents.chat import ChatFormat
 from infotree.agents.loop import Agent
 from infotree.agents.transformers_policy import TransformersPolicy
-from infotree.envs.base import ToolEnv
+from infotree.envs.making import ready
 from infotree.errors import InfrastructureError
 from infotree.search.advantages import GroupAdvantage
-from infotree.search.env import TreeSearchEnv
-from infotree.search.metrics import summarise, tally
+from infotree.search.metrics import summarise_envs, tally
+from infotree.search.mixture import Envs, named
 from infotree.search.scheduler import RolloutsFailedError, TreeSearch, tree_seeds
 from infotree.search.strategy import Budget, Strategy
 from infotree.search.tree import Tree
@@ -37,7 +36,7 @@ class InfoTreeTrainer(RowTrainer):
 
     Args:
         model: A model, or its name or folder.
-        env: The environment to train on, or its id. It may have wrappers.
+        env: The environment to train on, or its id. It may have wrappers. A list or dict mixes several.
         args: The options.
         eval_env: The environment to evaluate on, by independent rollouts of all its tasks.
         strategy: A strategy of your own, in place of the preset that `args` names.
@@ -49,10 +48,10 @@ class InfoTreeTrainer(RowTrainer):
     def __init__(
         self,
         model: Any,
-        env: str | gymnasium.Env,
+        env: str | Envs | Sequence[str],
         args: InfoTreeConfig | None = None,
         *,
-        eval_env: str | gymnasium.Env | None = None,
+        eval_env: str | Envs | Sequence[str] | None = None,
         strategy: Strategy | None = None,
         processing_class: Any = None,
         callbacks: list[TrainerCallback] | None = None,
@@ -62,16 +61,13 @@ class InfoTreeTrainer(RowTrainer):
     ) -> None:
         args = InfoTreeConfig() if args is None else args
         _check_arguments(args, eval_env, strategy, peft_config)
-        self.env = _ready(env)
-        self.eval_env = None if eval_env is None else _ready(eval_env)
-        for each in filter(None, (self.env, self.eval_env)):
-            if args.fenced_python and getattr(each.unwrapped, "answers_in_fences", False):
-                raise ValueError("fenced_python would turn this environment's answers, which are fenced, into calls.")
+        self.env = _ready(env, args)
+        self.eval_env = None if eval_env is None else _ready(eval_env, args)
         self.strategy = strategy or args.build_strategy()
         super().__init__(
             model,
             args,
-            tasks=len(_tasks(self.env)),
+            tasks=_count_tasks(self.env),
             evaluates=eval_env is not None,
             processing_class=processing_class,
             callbacks=[_SetAsideTrees(), *(callbacks or [])],
@@ -91,12 +87,12 @@ class InfoTreeTrainer(RowTrainer):
     def roll_out(self, batch: int) -> list[list[Row]]:
         args, updates = self.args, self.args.steps_per_generation
         seed = (args.seed if args.data_seed is None else args.data_seed) if args.shuffle_dataset else None
-        tasks = task_indices(batch, args.prompts_per_step * updates, len(_tasks(self.env)), seed)
+        tasks = task_indices(batch, args.prompts_per_step * updates, _count_tasks(self.env), seed)
         trees, metrics = self._grow(self.env, tasks, tree_seeds(len(tasks), args.seed, batch), self.strategy, "trees")
         self.record(metrics)
         self._warn_of_cap(metrics["truncated/token_limit"])
         if args.log_completions:
-            self.record_episodes([episode for tree in trees for episode in _episodes(tree)])
+            self.record_episodes([episode for tree in _fit_to_store(trees, self.env) for episode in _episodes(tree)])
         # Trees go to steps by their place in the whole batch, so that the number of processes changes nothing.
         steps = [place // args.prompts_per_step for place in self._share(range(len(tasks)))]
         return [
@@ -117,7 +113,7 @@ class InfoTreeTrainer(RowTrainer):
         self.model.eval()  # which also tells TRL that the next log is an evaluation's
         if hasattr(self.optimizer, "eval"):
             self.optimizer.eval()
-        samples, tasks = self.num_generations_eval, range(len(_tasks(self.eval_env)))
+        samples, tasks = self.num_generations_eval, range(_count_tasks(self.eval_env))
         independent = Strategy(Budget(samples, samples), estimator=GroupAdvantage())
         seeds = tree_seeds(len(tasks), self.args.seed, "eval")
         _trees, metrics = self._grow(self.eval_env, tasks, seeds, independent, "eval")
@@ -125,25 +121,29 @@ class InfoTreeTrainer(RowTrainer):
         return EvalLoopOutput(predictions=None, label_ids=None, metrics=metrics, num_samples=len(tasks))
 
     def _grow(
-        self, env: gymnasium.Env, tasks: Sequence[int], seeds: Sequence[int], strategy: Strategy, folder: str
+        self, env: Envs, tasks: Sequence[int], seeds: Sequence[int], strategy: Strategy, folder: str
     ) -> tuple[list[Tree], dict[str, float]]:
         """Grow and save this process's share of the trees. The figures are those of all processes."""
         args = self.args
         policy = TransformersPolicy(self.sampling_model(), self.text_tokenizer, args.rollout_batch_size)
         agent = Agent(policy, self.chat, args.max_completion_length, args.temperature)
-        search, failure = TreeSearch(agent, strategy, args.rollout_batch_size), ""
+        search, failure = TreeSearch(agent, strategy, args.rollout_batch_size, lockstep=args.full_determinism), ""
         try:
             trees = search.grow(env, self._share(tasks), self._share(seeds))
         except RolloutsFailedError as error:  # the other processes may have done better
             trees, failure = error.trees, str(error)
-        tree_log.write_step(Path(args.output_dir, folder), trees, self.state.global_step, args.process_index)
-        totals: Counter[str] = Counter()
-        for part, their_failure in gather_object([(tally(trees), failure)]):
-            totals.update(part)
+        tree_log.write_step(
+            Path(args.output_dir, folder), _fit_to_store(trees, env), self.state.global_step, args.process_index
+        )
+        totals: dict[str, Counter[str]] = {name: Counter() for name, _ in named(env)}
+        ours = {name: tally(tree for tree in trees if tree.env == name) for name in totals}
+        for parts, their_failure in gather_object([(ours, failure)]):
+            for name, part in parts.items():
+                totals[name].update(part)
             failure = failure or their_failure
-        if failure and not totals["leaves"]:
+        if failure and not any(part["leaves"] for part in totals.values()):
             raise InfrastructureError(failure)
-        return trees, summarise(totals) | {f"time/{phase}": seconds for phase, seconds in search.seconds.items()}
+        return trees, summarise_envs(totals) | {f"time/{phase}": seconds for phase, seconds in search.seconds.items()}
 
     def _share(self, items: Sequence[int]) -> Sequence[int]:
         return items[self.accelerator.process_index :: self.accelerator.num_processes]
@@ -182,19 +182,29 @@ def _check_arguments(args: Any, eval_env: Any, strategy: Strategy | None, peft_c
         logger.warning("lora_dropout has no effect, because disable_dropout is on.")
 
 
-def _ready(env: str | gymnasium.Env) -> gymnasium.Env:
-    """The environment, once it is known to fork and to have a working sandbox. This comes before the model loads."""
-    made = gymnasium.make(env) if isinstance(env, str) else env
-    inner = getattr(made, "unwrapped", None)
-    if not isinstance(inner, ToolEnv):
-        raise TypeError(f"env must be the id or an instance of a ToolEnv, not {made!r}.")
-    inner.check_ready()
-    TreeSearchEnv(made).fork().close()
+def _ready(envs: Any, args: InfoTreeConfig) -> Any:
+    if isinstance(envs, Mapping):
+        made: Any = {name: ready(env, args.fenced_python) for name, env in envs.items()}
+    elif isinstance(envs, list | tuple):
+        distinct = {env: ready(env, args.fenced_python) for env in dict.fromkeys(envs)}
+        made = [distinct[env] for env in envs]
+    else:
+        made = ready(envs, args.fenced_python)
+    for name, env in named(made):
+        if not env.unwrapped.has_rewards:
+            raise ValueError(f"{name} has hidden answers, and so no rewards. It serves only `infotree eval`.")
+    if not _count_tasks(made):
+        raise ValueError("The list of environments is empty.")
     return made
 
 
-def _tasks(env: Any) -> Sequence[Any]:
-    return env.unwrapped.tasks
+def _count_tasks(envs: Envs) -> int:
+    return sum(len(env.unwrapped.tasks) for _, env in named(envs))
+
+
+def _fit_to_store(trees: list[Tree], envs: Envs) -> list[Tree]:
+    confidential = {name for name, env in named(envs) if env.unwrapped.confidential}
+    return [tree.without_text() if tree.env in confidential else tree for tree in trees]
 
 
 def _episodes(tree: Tree) -> list[tuple[str, str, float, float]]:

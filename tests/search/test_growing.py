@@ -1,4 +1,5 @@
 import math
+import threading
 import time
 from dataclasses import replace
 
@@ -103,7 +104,7 @@ class UnevenEnv(SumEnv):
 
 def test_a_seed_fixes_a_tree_whatever_the_batch_and_the_threads():
     write = add_or_answer(0.7)
-    together = search_of(write).grow(UnevenEnv(), [0, 1, 2], np.array([5, 6, 7]))
+    together = search_of(write).grow({"SumEnv": UnevenEnv()}, [0, 1, 2], np.array([5, 6, 7]))
     assert search_of(write, max_branches=1, threads=1).grow(SumEnv(), [2, 1, 0], [7, 6, 5]) == together[::-1]
     assert search_of(write).grow(SumEnv(), [0], [8]) != together[:1]
 
@@ -117,14 +118,14 @@ def test_one_seed_gives_each_tree_its_own_draws():
 
 
 def test_all_live_branches_of_all_trees_are_sampled_together():
-    search = search_of(add_times(1))
+    search = search_of(add_times(1), lockstep=True)
     search.grow(SumEnv(), [0, 1, 2])
     assert [len(batch) for batch in search.agent.policy.batches] == [36, 36, 6, 6]
-    assert set(search.seconds) == {"generate", "tools", "forks"}
+    assert set(search.seconds) == {"generate", "tools"}
 
 
 def test_max_branches_holds_later_trees_back():
-    search = search_of(add_times(1), Strategy.preset("flat", 4), max_branches=9)
+    search = search_of(add_times(1), Strategy.preset("flat", 4), max_branches=9, lockstep=True)
     trees = search.grow(SumEnv(), range(4))
     assert max(len(batch) for batch in search.agent.policy.batches) == 8
     assert [(tree.task_id, len(tree.leaves)) for tree in trees] == [(f"task-{n}", 4) for n in range(4)]
@@ -162,3 +163,19 @@ def test_only_whole_rollouts_join_a_tree(turns):
     with pytest.raises(ValueError, match="last turn alone ends"):
         tree.add_rollout(tree.root, turns)
     assert tree == Tree("whole")
+
+
+def test_a_stuck_call_holds_up_only_its_own_tree():
+    others_are_done = threading.Event()
+
+    class Stuck(SumEnv):
+        def step(self, action):
+            assert self.task.id != "task-0" or others_are_done.wait(60)
+            return super().step(action)
+
+    order = []
+    for place, _ in search_of(add_times(2), Strategy(Budget(6, 2))).as_finished(Stuck(), [0, 1, 2]):
+        order.append(place)
+        if len(order) == 2:
+            others_are_done.set()
+    assert order[-1] == 0

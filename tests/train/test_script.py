@@ -46,6 +46,15 @@ def test_flags_override_the_yaml_and_the_run_ends_with_a_model_and_an_evaluation
     assert not torch.equal(*(toys.weights(AutoModelForCausalLM.from_pretrained(path)) for path in (model, run)))
 
 
+@pytest.mark.parametrize("as_flag", [True, False])
+def test_mix_adds_environments(tmp_path, problems, as_flag):
+    mix = json.dumps([{"env": "InfoTree/Math-v0", "data": str(problems), "repeat": 2}])
+    (tmp_path / "run.yaml").write_text(f"mix: {mix}")
+    flags = ["--mix", mix] if as_flag else ["--config", str(tmp_path / "run.yaml")]
+    envs, _ = script.parse(["--env", "Toy/Counter-v0", *flags])[0].make()
+    assert [len(env.unwrapped.tasks) for env in envs] == [6, 3, 3]
+
+
 def test_the_maths_config_has_the_papers_settings_and_never_trains_on_aime():
     envs, args, _ = script.parse(["--config", str(ROOT / "configs" / "math.yaml")])
     assert (envs.env, envs.eval_env, envs.max_tool_calls) == ("InfoTree/Math-v0", "InfoTree/AIME-v0", 5)

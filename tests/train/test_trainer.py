@@ -91,6 +91,7 @@ def test_the_sampler_has_the_trainers_weights_and_temperature(tmp_path, temperat
 def test_a_resumed_run_equals_an_unbroken_one(tmp_path, options):
     model = toys.save_model(tmp_path / "model")
     options = {"max_steps": 4, "save_strategy": "steps", "save_steps": 2, "num_generations": 8} | options
+    options["full_determinism"] = True
     unbroken = toys.make_trainer(tmp_path, model, **options)
     unbroken.train()
     trees = played(tmp_path)
@@ -191,6 +192,23 @@ def test_a_megabyte_of_tool_output_is_cut_off_and_never_trained(tmp_path):
     assert all((leaf.turn.ending, leaf.turn.reward) == ("token_limit", -1) for leaf in flooded)
     assert all(len(tree.tokens(leaf)[0]) <= len(tree.prompt_ids) + 96 for leaf in tree.leaves)
     assert gradient.isfinite().all()
+
+
+def test_several_environments_train_together(tmp_path):
+    class Lost(toys.CounterEnv):
+        confidential = True
+
+        def grade(self, task, answer):
+            return False
+
+    small = Lost(1)
+    trainer = toys.make_trainer(tmp_path, env=["Toy/Counter-v0", small, small], prompts_per_step=8, num_generations=4)
+    trainer.train()
+    trees = list(load_trees(tmp_path / "trees"))
+    assert sorted(tree.env + tree.task_id for tree in trees) == [*(f"Counter{n}" for n in range(6)), "Lost0", "Lost0"]
+    assert all(bool(tree.prompt or tree.nodes[1].turn.ids) == (tree.env == "Counter") for tree in trees)
+    log = trainer.state.log_history[0]
+    assert log["Lost/success_rate"] == 0 < log["success_rate"] == pytest.approx(log["Counter/success_rate"] * 6 / 8)
 
 
 def test_a_strategy_of_ones_own_decides_the_tree_and_its_credit(tmp_path):

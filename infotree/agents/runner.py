@@ -1,0 +1,98 @@
+"""Runs many episodes at once, each as a generator that yields whatever it has to wait for.
+
+The generators, the tokenizer and the model stay on the caller's thread. Only what may block goes to a pool, so the
+model samples while tools run, and a slow call holds up nothing but its own episode.
+"""
+
+import threading
+import time
+from collections import defaultdict, deque
+from collections.abc import Callable, Generator
+from concurrent.futures import Future, ThreadPoolExecutor
+from queue import Empty, SimpleQueue
+from typing import Any, Self, TypeVar
+
+from infotree.agents.policy import Policy, Request, as_stream
+
+T = TypeVar("T")
+# It yields a request and is sent the completion, or a function and is sent its result or thrown its exception.
+Work = Generator[Request | Callable[[], Any], Any, T]
+
+_LINGER = 0.02  # seconds that an idle model waits for one more result, so as to start on a full batch
+
+
+class Runner:
+    """With `lockstep`, the model waits for every running call, so that its batches are the same in each run.
+
+    Attributes:
+        seconds: The time spent sampling ("generate"), and waiting with nothing to sample ("tools").
+    """
+
+    def __init__(self, policy: Policy | None, threads: int, lockstep: bool = False) -> None:
+        self._stream = as_stream(policy)
+        self._lockstep = lockstep
+        self._workers: list[threading.Thread] = []
+        self._pool = ThreadPoolExecutor(threads, "infotree", lambda: self._workers.append(threading.current_thread()))
+        self._ready: deque[tuple[Work[None], Any, BaseException | None]] = deque()
+        self._calls: dict[Future[Any], Work[None]] = {}
+        self._returned: SimpleQueue[Future[Any]] = SimpleQueue()
+        self._sampling = 0
+        self._under_way = False  # whether the model is in the middle of some completion
+        self.seconds: dict[str, float] = defaultdict(float)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._pool.shutdown(cancel_futures=True)
+        for worker in self._workers:  # `shutdown` misses one that was starting when Ctrl-C came
+            worker.join()
+        self._stream.clear()
+
+    def spawn(self, work: Work[None]) -> None:
+        self._ready.append((work, None, None))
+
+    @property
+    def is_busy(self) -> bool:
+        return bool(self._ready or self._calls or self._sampling)
+
+    def advance(self) -> None:
+        """Move some of the work on. An exception that a generator does not handle is raised here."""
+        if not self._ready:
+            self._collect()
+        if not self._ready and self._sampling:
+            start = time.perf_counter()
+            finished = self._stream.step()
+            self.seconds["generate"] += time.perf_counter() - start
+            self._ready.extend((work, completion, None) for work, completion in finished)
+            self._sampling -= len(finished)
+            self._under_way = self._sampling > 0
+        while self._ready:
+            self._resume(*self._ready.popleft())
+
+    def _resume(self, work: Work[None], value: Any, error: BaseException | None) -> None:
+        try:
+            wanted = work.throw(error) if error else work.send(value)
+        except StopIteration:
+            return
+        if isinstance(wanted, Request):
+            self._stream.add(work, wanted)
+            self._sampling += 1
+        else:
+            future = self._pool.submit(wanted)
+            self._calls[future] = work
+            future.add_done_callback(self._returned.put)
+
+    def _collect(self) -> None:
+        start, returned = time.perf_counter(), []
+        while len(returned) < len(self._calls):
+            must_wait = self._lockstep or not (returned or self._sampling)
+            may_linger = self._sampling and not (returned or self._under_way)
+            try:
+                returned.append(self._returned.get(timeout=None if must_wait else _LINGER if may_linger else 0))
+            except Empty:
+                break
+        self.seconds["tools"] += time.perf_counter() - start
+        for future in list(self._calls) if self._lockstep else returned:
+            error = future.exception()
+            self._ready.append((self._calls.pop(future), None if error else future.result(), error))

@@ -1,0 +1,124 @@
+"""An agent behind an OpenAI-compatible server. It talks in messages and native tool calls, so it cannot be trained."""
+
+import json
+import os
+import re
+import sys
+from dataclasses import replace
+from typing import Any
+
+from infotree.agents.loop import Context, Episode, Turn, out_of_tokens, outcome_of, results_of
+from infotree.agents.runner import Work
+from infotree.errors import InfrastructureError
+
+_CONTEXT_IS_FULL = re.compile(r"context.(length|window|size)|maximum model length|prompt is too long", re.IGNORECASE)
+
+
+class ServerAgent:
+    """Plays episodes through the chat completions API. The key is that of `OPENAI_API_KEY`, if the server needs one.
+
+    Args:
+        model: The model's name on the server.
+        base_url: Such as "http://localhost:8000/v1".
+        max_tokens: The most that the model may write in an episode. Running out ends it with -1.
+        temperature: The sampling temperature.
+        system_prompt: Goes before each task.
+        request_options: More fields for each request, such as `{"reasoning_effort": "low"}`. None removes a field.
+    """
+
+    policy = None
+
+    def __init__(
+        self,
+        model: str,
+        base_url: str,
+        max_tokens: int | None = 4096,
+        temperature: float = 1.0,
+        *,
+        system_prompt: str | None = None,
+        request_options: dict[str, Any] | None = None,
+    ) -> None:
+        import openai
+
+        if not re.match(r"https?://", base_url):
+            raise ValueError(f"The base URL must start with http:// or https://, unlike {base_url!r}.")
+        self._key = os.environ.get("OPENAI_API_KEY") or "no-key-is-set"
+        self._client = openai.OpenAI(base_url=base_url, api_key=self._key, max_retries=4, timeout=1800)
+        self.model, self.max_tokens, self.temperature = model, max_tokens, temperature
+        self._system = ({"role": "system", "content": system_prompt},) if system_prompt else ()
+        self._options = request_options or {}
+
+    def start(self, observation: str, info: dict[str, Any]) -> Context:
+        messages = (*self._system, {"role": "user", "content": observation})
+        return Context((), info.get("tools", ()), self.max_tokens or sys.maxsize, messages=messages)
+
+    def take_turn(self, episode: Episode) -> Work[Turn]:
+        context, seed = episode.context, episode.rng.getrandbits(31)
+        reply = yield lambda: self._ask(context, seed)
+        if reply is None or reply.cut_off:
+            return Turn(reply.text if reply else "", (), (), (), **out_of_tokens(context.last))
+        observation, reward, terminated, truncated, info = yield lambda: episode.step(reply.action)
+        outcome = outcome_of(context.last, observation, reward, terminated, truncated, info)
+        left = context.tokens_left - reply.tokens
+        if "ending" not in outcome and left <= 0:
+            outcome |= {"reward": outcome["reward"] - 1.0, "ending": "token_limit"}
+        turn = Turn(reply.text, (), (), (), **outcome)
+        messages = (*context.messages, reply.message, *reply.answers(observation, info))
+        episode.context = replace(context, tokens_left=left, last=turn, messages=messages)
+        return turn
+
+    def _ask(self, context: Context, seed: int) -> "_Reply | None":
+        """The model's next message, or None if the episode has outgrown its context."""
+        import openai
+
+        fields = {"temperature": self.temperature, "seed": seed, "tools": list(context.tools) or None}
+        fields["max_completion_tokens"] = self.max_tokens and context.tokens_left
+        fields = {name: value for name, value in (fields | self._options).items() if value is not None}
+        messages: Any = list(context.messages)
+        try:
+            response = self._client.chat.completions.create(model=self.model, messages=messages, extra_body=fields)
+            return _Reply(response)
+        except openai.APIError as error:
+            text, status = str(error).replace(self._key, "[key]")[:1000], getattr(error, "status_code", None)
+            if status in (401, 403, 404):  # no other episode would do better
+                raise ValueError(f"{self._client.base_url} refuses the key or the model {self.model}: {text}") from None
+            if status == 400 and _CONTEXT_IS_FULL.search(text) and context.last.tool_calls:
+                return None
+            raise InfrastructureError(f"The model's server at {self._client.base_url} failed: {text}") from None
+        except (AttributeError, LookupError, TypeError, ValueError) as error:
+            raise InfrastructureError(f"The model's server sent no chat completion ({error!r:.200}).") from None
+
+
+class _Reply:
+    def __init__(self, response: Any) -> None:
+        choice = response.choices[0]
+        if choice.finish_reason in ("abort", "error"):
+            raise ValueError(f"it ended with {choice.finish_reason}")
+        content, self._calls = choice.message.content or "", choice.message.tool_calls or []
+        self.cut_off = choice.finish_reason == "length"
+        self.tokens = getattr(response.usage, "completion_tokens", 0) or 0
+        functions = [{"name": call.function.name, "arguments": call.function.arguments or "{}"} for call in self._calls]
+        calls = "".join(f"<tool_call>{json.dumps(function, ensure_ascii=False)}</tool_call>" for function in functions)
+        self.action = calls or content.rpartition("</think>")[2]
+        reasoning = getattr(choice.message, "reasoning", None) or getattr(choice.message, "reasoning_content", None)
+        self.text = (f"<think>{reasoning}</think>" if reasoning else "") + content + calls
+        self.message = choice.message.model_dump(exclude_none=True, warnings=False) | {"content": content}
+        for call in self.message.pop("tool_calls", None) or []:
+            if not _is_object(call["function"].get("arguments")):  # servers refuse a history that holds a broken call
+                call["function"]["arguments"] = "{}"
+            self.message.setdefault("tool_calls", []).append(call)
+
+    def answers(self, observation: str, info: dict[str, Any]) -> list[dict[str, Any]]:
+        if not self._calls:  # the server left a call in the text
+            return [{"role": "user", "content": observation}]
+        # A wrapper may have merged the outputs into one, and yet every call needs its message.
+        outputs = [output for _, output in results_of(observation, info)] + [""] * len(self._calls)
+        pairs = zip(self._calls, outputs, strict=False)
+        return [{"role": "tool", "tool_call_id": call.id, "content": output} for call, output in pairs]
+
+
+def _is_object(arguments: Any) -> bool:
+    try:
+        return isinstance(json.loads(arguments), dict)
+    except (ValueError, TypeError, RecursionError):
+        return False

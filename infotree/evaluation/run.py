@@ -1,0 +1,105 @@
+"""Plays every task of an environment some number of times, with the loop that training uses."""
+
+import hashlib
+import json
+import os
+from collections import Counter
+from collections.abc import Sequence
+from contextlib import closing
+from pathlib import Path
+from typing import Any
+
+import gymnasium
+from tqdm.auto import tqdm
+
+from infotree.agents.loop import Player
+from infotree.envs.base import Task
+from infotree.errors import InfrastructureError
+from infotree.evaluation.log import EpisodeLog, open_log, write_json
+from infotree.evaluation.summary import Outcome, summarise
+from infotree.search.scheduler import TreeSearch, tree_seeds
+from infotree.search.strategy import Budget, Strategy
+from infotree.search.tree import Tree
+
+_FAILURES_IN_A_ROW = 20  # of different tasks; by then something is down
+
+
+def evaluate(
+    env: gymnasium.Env,
+    agent: Player,
+    output_dir: str | os.PathLike[str],
+    samples: int = 1,
+    *,
+    seed: int = 0,
+    concurrency: int = 16,
+    limit: int | None = None,
+    settings: dict[str, Any] | None = None,
+) -> dict[str, Any]:
+    """Play the episodes that `output_dir` does not hold yet, and write and return the summary of them all.
+
+    Args:
+        samples: Episodes of each task. A later run may ask for more.
+        concurrency: Episodes that are played at once.
+        limit: Play only this many of the first tasks.
+        settings: What else decides the results, such as the model. Resuming with other settings is refused.
+    """
+    inner: Any = env.unwrapped
+    if min(samples, concurrency, 1 if limit is None else limit) < 1:
+        raise ValueError("samples, concurrency and limit must be 1 or more.")
+    if not inner.has_rewards and samples > 1:
+        raise ValueError("These tasks have hidden answers, and a submission holds one answer for each: use one sample.")
+    tasks, folder = list(inner.tasks), Path(output_dir)
+    settings = (settings or {}) | {"seed": seed, "task_checksum": _checksum(tasks)}
+    tasks = tasks[:limit]
+    search = TreeSearch(agent, Strategy(Budget(1, 1)), concurrency, concurrency)
+    with open_log(folder, settings) as log:
+        outcomes = {(episode.task_id, episode.sample): Outcome.of(episode) for episode in log}
+        wanted = [(i, n) for n in range(samples) for i, task in enumerate(tasks) if (task.id, n) not in outcomes]
+        seeds = [tree_seeds(1, seed, tasks[i].id, n)[0] for i, n in wanted]
+        failed: list[Tree] = []
+        failing: set[str] = set()
+        total = len(tasks) * samples
+        try:
+            with (
+                closing(search.as_finished(env, [i for i, _ in wanted], seeds)) as episodes,
+                tqdm(total=total, initial=total - len(wanted), unit="episode", mininterval=1) as progress,
+            ):
+                for place, episode in episodes:
+                    episode.task_id, episode.sample = tasks[wanted[place][0]].id, wanted[place][1]
+                    episode = episode.without_text() if inner.confidential else episode
+                    progress.update()
+                    if episode.leaves:
+                        log.add(episode)
+                        outcomes[episode.task_id, episode.sample] = Outcome.of(episode)
+                        failing.clear()
+                    else:
+                        failed.append(episode)
+                        failing |= {episode.task_id} if episode.errors else set()
+                    if len(failing) >= _FAILURES_IN_A_ROW:
+                        raise InfrastructureError(
+                            f"{len(failing)} tasks in a row failed. The last: {episode.errors[-1]}"
+                        )
+        finally:
+            summary = {"settings": settings} | summarise(tasks, samples, outcomes, failed, inner.has_rewards)
+            write_json(folder / "summary.json", summary)
+        if not inner.has_rewards:
+            _write_submission(folder / "submission.jsonl", inner, tasks, log)
+    return summary
+
+
+def _checksum(tasks: Sequence[Task]) -> str:
+    """Changes with any task's id, prompt or plain answer."""
+    for task_id, count in Counter(task.id for task in tasks).most_common(1):
+        if count > 1:
+            raise ValueError(f"{count} tasks have the id {task_id!r}, so their episodes could not be told apart.")
+    digest = hashlib.sha256()
+    for task in tasks:
+        digest.update(json.dumps([task.id, task.prompt, task.answer], skipkeys=True, default=lambda _: None).encode())
+    return digest.hexdigest()[:16]
+
+
+def _write_submission(path: Path, env: Any, tasks: Sequence[Task], log: EpisodeLog) -> None:
+    """A task that was not answered gets an empty answer: a leaderboard wants a row for each."""
+    last_turns = {episode.task_id: episode.leaves[0].turn for episode in log}
+    answers = {task_id: turn.text for task_id, turn in last_turns.items() if turn.ending == "answer"}
+    path.write_text("".join(json.dumps(env.submission(task, answers.get(task.id, ""))) + "\n" for task in tasks))
