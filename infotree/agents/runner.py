@@ -84,7 +84,8 @@ class Runner:
             future.add_done_callback(self._returned.put)
 
     def _collect(self) -> None:
-        start, returned = time.perf_counter(), []
+        start = time.perf_counter()
+        returned: list[Future[Any]] = []
         while len(returned) < len(self._calls):
             must_wait = self._lockstep or not (returned or self._sampling)
             may_linger = self._sampling and not (returned or self._under_way)

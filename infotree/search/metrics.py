@@ -51,7 +51,7 @@ def summarise(totals: Counter[str]) -> dict[str, float]:
 def summarise_envs(totals: dict[str, Counter[str]]) -> dict[str, float]:
     """The figures of all environments together and, if there are several, the main ones of each that had trees."""
     together: Counter[str] = Counter()
-    each = {}
+    each: dict[str, float] = {}
     for name, part in totals.items():
         together.update(part)
         if len(totals) > 1 and part["leaves"]:

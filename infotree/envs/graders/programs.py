@@ -32,7 +32,8 @@ class Suite:
 def last_program(reply: str) -> str:
     """The last closed block of Python after any reasoning; failing that, the last one that names no language."""
     found: dict[str, str] = {}
-    opening, lines = None, []
+    opening = None
+    lines: list[str] = []
     for line in reply.rpartition("</think>")[2].split("\n"):
         fence = _FENCE.fullmatch(line.rstrip())
         if opening is None:
