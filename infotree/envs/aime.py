@@ -5,6 +5,7 @@ from collections.abc import Mapping
 from typing import Any
 
 from infotree.envs.data import Table, read_tables
+from infotree.envs.files.cells import plain_name
 from infotree.envs.math import MathEnv
 
 _HUB_IDS = {2024: "HuggingFaceH4/aime_2024", 2025: "MathArena/aime_2025"}
@@ -35,7 +36,8 @@ class AIMEEnv(MathEnv):
         return [Table(t.source, rows) for t in tables if (rows := [r for r in t.rows if self._is_wanted(t.source, *r)])]
 
     def _is_wanted(self, source: str, place: str, row: Mapping[str, Any]) -> bool:
-        for clue in (row.get("year"), row.get("Year"), row.get("url"), source.rpartition("/")[2]):
+        row = {plain_name(name): cell for name, cell in row.items()}
+        for clue in (row.get("year"), row.get("url"), source.rpartition("/")[2]):
             if len(years := set(re.findall(r"(?<!\d)(?:19|20)\d\d(?!\d)", str(clue)))) == 1:
                 return years == {str(self._year)}
         raise ValueError(f"{source}: {place}: the year cannot be told. Add a column 'year', or leave year= out.")

@@ -10,7 +10,9 @@ from typing import Any
 from infotree.envs.apps_data import make_suite, parse_json, read_problems
 from infotree.envs.base import Task
 from infotree.envs.cache import cache_folder
+from infotree.envs.files.cells import plain_name
 from infotree.envs.graders.programs import COMPARISONS, HARNESS, last_program, share_passed
+from infotree.envs.sharing import shared
 from infotree.envs.tools import PythonTool
 
 logger = logging.getLogger(__name__)
@@ -60,10 +62,12 @@ class APPSEnv(PythonTool):
         self._passed = 0.0
         super().__init__(data, **options)
 
-    def load_tasks(self) -> list[Task]:
+    @shared
+    def _read_tasks(self) -> list[Task]:
         tasks: dict[str, Task] = {}
         for table in read_problems(self.data, self._split):
-            for place, row in table.rows:
+            for place, cells in table.rows:
+                row = {plain_name(name): cell for name, cell in cells.items()}
                 try:
                     if self._is_wanted(row):
                         task = _make_task(row, len(tasks))
@@ -71,7 +75,10 @@ class APPSEnv(PythonTool):
                             raise ValueError(f"the id {task.id} is taken. Ids restart in each split: load only one.")
                 except ValueError as error:
                     raise ValueError(f"{table.source}: {place}: {error}") from None
-        found = list(tasks.values())
+        return list(tasks.values())
+
+    def load_tasks(self) -> list[Task]:
+        found = self._read_tasks()
         tested = [task.metadata["tests"] >= self._min_tests for task in found]
         found = _keep(found, tested, f"have fewer than {self._min_tests} usable tests")
         if not self._verified:

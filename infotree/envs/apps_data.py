@@ -9,6 +9,7 @@ from typing import Any
 
 from infotree.envs.data import Table, read_tables
 from infotree.envs.graders.programs import Suite
+from infotree.envs.sharing import watch_path
 
 _HUB_ID = "codeparrot/apps"
 _FILES = {
@@ -24,6 +25,7 @@ def read_problems(data: Any, split: str | None) -> list[Table]:
     if data is None or (isinstance(data, str) and data == _HUB_ID):
         data, split = _download(split or "test"), None
     if isinstance(data, str | os.PathLike) and (folder := Path(data).expanduser()).is_dir():
+        watch_path(folder)
         splits = sorted({path.parents[1].name for path in folder.glob("*/*/question.txt")})
         if splits:
             split = split or (splits[0] if len(splits) == 1 else "test")

@@ -1,28 +1,26 @@
 """Reading rows from whatever `data=` names. Text stays as it was typed, and no row is dropped."""
 
-import codecs
-import csv
 import gzip
-import io
-import json
+import itertools
 import os
 import re
 import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+import zlib
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any, Self
+from typing import Any
 
-Rows = Iterable[tuple[str, Any]]  # each with its place, such as "line 7"
+from infotree.envs.files.cells import Rows
+from infotree.envs.files.delimited import delimited_rows
+from infotree.envs.files.records import arrow_rows, json_rows, numbered, parquet_rows
+from infotree.envs.files.text import decode
+from infotree.envs.sharing import watch, watch_path, watch_rows
 
 _HUB_ID = re.compile(r"\w[\w.-]*/\w[\w.-]*")
-_FILE_NAME = re.compile(r"\.(jsonl?|ndjson|parquet|[ct]sv|gz|zst|zip|xlsx?|txt|arrow|ya?ml|pkl)$", re.IGNORECASE)
-_BYTE_ORDER_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_FILE_NAME = re.compile(r"\.(jsonl?|ndjson|parquet|[ct]sv|gz|zst|zip|xls[xm]?|txt|arrow|ya?ml|pkl)$", re.IGNORECASE)
+_WITH_OPTION = re.compile(r"(.+)#(encoding|sheet)=(.+)")
+_SUFFIXES = (".jsonl", ".ndjson", ".json", ".parquet", ".csv", ".tsv", ".xlsx", ".xlsm")
 
 
 @dataclass(frozen=True)
@@ -33,26 +31,10 @@ class Table:
     rows: list[tuple[str, Mapping[str, Any]]]
 
 
-class TypedFloat(float):
-    """A JSON number that remembers its digits."""
-
-    text: str
-
-    def __new__(cls, text: Any) -> Self:
-        number = super().__new__(cls, text)
-        number.text = str(text)
-        return number
-
-    def __str__(self) -> str:
-        return self.text
-
-
-class RegionalText(str):
-    """A cell of a CSV with semicolons, which spreadsheets write where the comma is the decimal mark."""
-
-
 def read_tables(data: Any, split: str | None, config: str | None, usual_split: str) -> list[Table]:
     """Read a hub id, a file, a folder, a `datasets.Dataset` or a list of dicts.
+
+    A path may end in `#encoding=NAME` or `#sheet=NAME`.
 
     Args:
         split: The split of a hub data set or folder. Without it, the only one is read, or else `usual_split`.
@@ -60,24 +42,37 @@ def read_tables(data: Any, split: str | None, config: str | None, usual_split: s
     """
     datasets = sys.modules.get("datasets")  # slow to import, and whoever has one of its objects has done so
     if isinstance(data, str | os.PathLike):
-        path = Path(data).expanduser()
+        path, options = split_path(data)
         if data != "" and path.is_dir():
-            return _read_folder(path, split, config, usual_split)
+            watch_path(path)
+            return _read_folder(path, split, config, usual_split, options)
         if not path.is_file():
             if not _is_hub_id(data):
                 raise FileNotFoundError(f"There is no file or folder {str(data)!r}, nor is it a hub id (owner/name).")
             return _read_hub(str(data), split, config, usual_split)
     elif datasets and isinstance(data, datasets.DatasetDict) and config is None:
+        watch(lambda: {name: part._fingerprint for name, part in data.items()})
         return read_tables(data[_pick_split("data", data, split, usual_split)], None, None, usual_split)
     if split is not None or config is not None:
         raise ValueError("split= and config= apply to a hub id or a folder, not to one file or a list of rows.")
     if isinstance(data, str | os.PathLike):
-        return [_read_file(path)]
+        watch_path(path)
+        return [_read_file(path, **options)]
     if datasets and isinstance(data, datasets.Dataset):
-        return [_table("data", _arrow_rows(data.with_format("arrow")[:]))]
+        watch(lambda: data._fingerprint)
+        return [_table("data", arrow_rows(data.with_format("arrow")[:]))]
     if isinstance(data, Sequence):
-        return [_table("data", _numbered(data))]
+        watch_rows(data)
+        return [_table("data", numbered(data))]
     raise TypeError(f"data= takes a hub id, a file, a folder, a Dataset or a list of dicts, not {type(data).__name__}.")
+
+
+def split_path(name: str | os.PathLike[str]) -> tuple[Path, dict[str, str]]:
+    """A path, and the option that follows it."""
+    path = Path(name).expanduser()
+    if (match := _WITH_OPTION.fullmatch(str(path))) and not path.exists():
+        return Path(match[1]), {match[2]: match[3]}
+    return path, {}
 
 
 def _is_hub_id(data: Any) -> bool:
@@ -97,27 +92,53 @@ def _pick_split(source: str, splits: Iterable[Any], split: str | None, usual_spl
 def _read_hub(name: str, split: str | None, config: str | None, usual_split: str) -> list[Table]:
     import datasets
 
-    try:
-        loaded = datasets.load_dataset(name, config, split=split)
-    except OSError as error:
-        raise FileNotFoundError(f"{name!r} is no file or folder here, and the hub did not give it: {error}") from error
-    if split is None:
-        loaded = loaded[_pick_split(name, loaded, None, usual_split)]
-    return [_table(name, _arrow_rows(loaded.with_format("arrow")[:]))]
+    def load() -> Any:
+        try:
+            loaded = datasets.load_dataset(name, config, split=split)
+        except OSError as error:
+            message = f"{name!r} is no file or folder here, and the hub did not give it: {error}"
+            raise FileNotFoundError(message) from error
+        return loaded[_pick_split(name, loaded, None, usual_split)] if split is None else loaded
+
+    dataset = load()
+    watch(lambda: load()._fingerprint, dataset._fingerprint)
+    return [_table(name, arrow_rows(dataset.with_format("arrow")[:]))]
 
 
-def _read_folder(folder: Path, split: str | None, config: str | None, usual_split: str) -> list[Table]:
+def _read_folder(
+    folder: Path, split: str | None, config: str | None, usual_split: str, options: Mapping[str, str]
+) -> list[Table]:
     import datasets
 
     if (folder / "state.json").is_file() or (folder / "dataset_dict.json").is_file():
         return read_tables(datasets.load_from_disk(str(folder)), split, config, usual_split)
+    if config is None and (books := _workbooks(folder, split, usual_split)):
+        return [_read_file(path, **options) for path in books]
     # `datasets` knows which files make a split. They are read here, because it would turn 007 into 7.
     files = datasets.load_dataset_builder(str(folder.resolve()), config).config.data_files
     split = _pick_split(str(folder), files, split, usual_split)
     card = folder / "README.md"
     if not (card.is_file() and b"data_files" in card.read_bytes()):
         _refuse_mixed_formats(folder, split, files[split])
-    return [_read_file(Path(name)) for name in files[split]]
+    return [_read_file(Path(name), **options) for name in files[split]]
+
+
+def _workbooks(folder: Path, split: str | None, usual_split: str) -> list[Path]:
+    """The files of a split, if the folder holds only workbooks. `datasets` does not know them as data."""
+    from datasets.data_files import DataFilesList, get_data_patterns
+
+    found = (path for path in folder.rglob("*") if _suffix(path) in _SUFFIXES)
+    if (first := next(found, None)) is None or not all(map(_is_workbook, itertools.chain([first], found))):
+        return []
+    base = str(folder.resolve())
+    patterns = get_data_patterns(base)
+    names = DataFilesList.from_patterns(patterns[_pick_split(str(folder), patterns, split, usual_split)], base)
+    # Excel keeps a file called ~$name beside one that is open.
+    return [path for path in map(Path, names) if _is_workbook(path) and not path.name.startswith("~$")]
+
+
+def _is_workbook(path: Path) -> bool:
+    return _suffix(path) in (".xlsx", ".xlsm")
 
 
 def _refuse_mixed_formats(folder: Path, split: str, chosen: Sequence[str]) -> None:
@@ -126,7 +147,7 @@ def _refuse_mixed_formats(folder: Path, split: str, chosen: Sequence[str]) -> No
 
     base = str(folder.resolve())
     for name in DataFilesList.from_patterns(get_data_patterns(base).get(split, []), base):
-        if name not in chosen and _suffix(Path(name)) in _READERS:
+        if name not in chosen and _suffix(Path(name)) in _SUFFIXES:
             raise ValueError(f"{name} has another format than the rest of its split. Convert it, or name one file.")
 
 
@@ -134,15 +155,35 @@ def _suffix(path: Path) -> str:
     return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def _read_file(path: Path) -> Table:
-    name, suffix = path.name.lower(), _suffix(path)
-    if suffix not in _READERS:
-        raise ValueError(f"{path}: cannot read this kind of file. Save it as one of: {', '.join(_READERS)}.")
-    content = path.read_bytes()
+def _read_file(path: Path, encoding: str | None = None, sheet: str | None = None) -> Table:
     try:
-        return _table(str(path), _READERS[suffix](gzip.decompress(content) if name.endswith(".gz") else content))
-    except (OSError, EOFError) as error:
+        return _table(str(path), _file_rows(path, encoding, sheet))
+    except (OSError, EOFError, zlib.error) as error:
         raise ValueError(f"{path}: {error}") from error
+
+
+def _file_rows(path: Path, encoding: str | None, sheet: str | None) -> Rows:
+    suffix = _suffix(path)
+    if suffix not in (*_SUFFIXES, ".txt"):  # Excel calls its TSV files .txt
+        raise ValueError(f"cannot read this kind of file. Save it as one of: {', '.join(_SUFFIXES)}.")
+    if sheet is not None and not _is_workbook(path):
+        raise ValueError("only a workbook has sheets. Leave #sheet= out.")
+    content = path.read_bytes()
+    if path.name.lower().endswith(".gz"):
+        content = gzip.decompress(content)
+    if _is_workbook(path):
+        from infotree.envs.files.workbook import workbook_rows  # openpyxl is slow to import
+
+        yield from workbook_rows(content, str(path), sheet)
+    elif suffix == ".parquet":
+        yield from parquet_rows(content)
+    elif "json" in suffix:
+        yield from json_rows(decode(content, str(path), encoding))
+    else:
+        text = decode(content, str(path), encoding)
+        if suffix == ".txt" and "\t" not in text[:10_000]:
+            raise ValueError("cannot read this kind of file: a .txt file must be a table with tabs between its cells.")
+        yield from delimited_rows(text, str(path))
 
 
 def _table(source: str, rows: Rows) -> Table:
@@ -156,98 +197,3 @@ def _table(source: str, rows: Rows) -> Table:
         if not isinstance(row, Mapping):
             raise ValueError(f"{source}: {place}: a row must be an object with named fields, not {row!r:.60}.")
     return table
-
-
-def _numbered(rows: Iterable[Any]) -> Rows:
-    return ((f"row {number}", row) for number, row in enumerate(rows, 1))
-
-
-def _arrow_rows(table: Any) -> Rows:
-    import pyarrow
-
-    for i, column in enumerate(table.schema):
-        if column.type == pyarrow.float32():  # widened directly, 0.1 would become 0.10000000149
-            table = table.set_column(i, column.name, table[i].cast(pyarrow.string()).cast(pyarrow.float64()))
-    return _numbered(table.to_pylist())
-
-
-def _parquet_rows(content: bytes) -> Rows:
-    import pyarrow.parquet
-
-    yield from _arrow_rows(pyarrow.parquet.ParquetFile(pyarrow.BufferReader(content)).read())
-
-
-def _decode(content: bytes) -> str:
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8")
-    try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = content.count(b"\n", 0, error.start) + 1
-        raise ValueError(f"line {line}: the text is not valid {encoding.upper()}. Save the file as UTF-8.") from None
-    if "\0" in text[:100]:
-        raise ValueError("line 1: this is not UTF-8 text. Save the file as UTF-8.")
-    return text.lstrip("\ufeff").rstrip("\x1a")
-
-
-def _json_rows(content: bytes) -> Rows:
-    """JSON Lines or one array, whatever the file is called: the hub's `.json` files are often lines."""
-    text = _decode(content)
-    decoder = json.JSONDecoder(parse_float=TypedFloat, object_pairs_hook=_without_repeats)
-    position, line, values = 0, 1, []
-    while start := re.compile(r"[^\s\ufeff]").search(text, position):
-        line += text.count("\n", position, start.start())
-        try:
-            value, position = decoder.raw_decode(text, start.start())
-        except json.JSONDecodeError as error:
-            raise ValueError(f"line {error.lineno}: not valid JSON: {error.msg} (column {error.colno}).") from None
-        except (ValueError, RecursionError) as error:
-            raise ValueError(f"line {line}: {error}") from None
-        values.append((f"line {line}", value))
-        line += text.count("\n", start.start(), position)
-    yield from _numbered(values[0][1]) if len(values) == 1 and isinstance(values[0][1], list) else values
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    row = dict(pairs)
-    if len(row) < len(pairs):
-        names = [name for name, _ in pairs]
-        raise ValueError(f"the name {max(names, key=names.count)!r} is used twice.")
-    return row
-
-
-def _csv_rows(content: bytes) -> Iterator[tuple[str, Any]]:
-    text = _decode(content)
-    # Judged by the header alone, since maths is full of commas.
-    first_line = re.match(r"[^\r\n]*", text.lstrip("\r\n"))
-    delimiter = max("\t,;|", key=(first_line[0] if first_line else "").count)
-    csv.field_size_limit(max(csv.field_size_limit(), min(len(text), 2**31 - 1)))
-    reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, strict=True, skipinitialspace=True)
-    kind = RegionalText if delimiter == ";" else str
-    header: list[str] = []
-    line = 1
-    try:
-        for cells in reader:
-            if not any(cell.strip() for cell in cells):
-                pass
-            elif not header:
-                header = [cell.strip() or f"column {number}" for number, cell in enumerate(cells, 1)]
-                _without_repeats([(name, None) for name in header])
-            elif [cell.strip("\ufeff ") for cell in cells] == header:
-                pass  # where two files were joined
-            elif len(cells) != len(header):
-                raise ValueError(f"{len(cells)} cells, but the header has {len(header)}. Quote any {delimiter!r}.")
-            else:
-                yield f"line {line}", dict(zip(header, map(kind, cells), strict=True))
-            line = reader.line_num + 1
-    except (csv.Error, ValueError) as error:
-        raise ValueError(f"line {line}: {error}") from None
-
-
-_READERS: dict[str, Callable[[bytes], Rows]] = {
-    ".jsonl": _json_rows,
-    ".ndjson": _json_rows,
-    ".json": _json_rows,
-    ".parquet": _parquet_rows,
-    ".csv": _csv_rows,
-    ".tsv": _csv_rows,
-}

@@ -8,6 +8,7 @@ from infotree.envs.base import Task, ToolEnv
 from infotree.envs.columns import answer_text, make_tasks
 from infotree.envs.data import Table, read_tables
 from infotree.envs.graders.math import boxes, is_correct
+from infotree.envs.sharing import shared
 from infotree.envs.tools import PythonTool
 
 # What DAPO-Math and verl's GSM8K put around a problem. It would contradict our own instruction.
@@ -51,6 +52,7 @@ class MathEnv(PythonTool, ToolEnv):
         self._columns = {"prompt": prompt_column, "answer": answer_column, "id": id_column}
         super().__init__(data, **options)
 
+    @shared
     def load_tasks(self) -> Sequence[Task]:
         return make_tasks(self._read(), self._columns, self._make_task)
 
@@ -82,4 +84,6 @@ def _gold(text: str) -> str:
     # A spreadsheet in much of the world writes one and a half so, and others a list of two.
     if re.fullmatch(r"-?0,\d+", text):
         raise ValueError(f"the answer {text!r} may be a decimal or a list. Use a point, or a space after the comma.")
+    if re.fullmatch(r"\d\d?([/.-])\d\d?\1(?:19|20)\d\d(?: 0?0:00(?::00)?)?|\d{4}-\d\d-\d\d 00:00:00", text):
+        raise ValueError(f"the answer {text!r} looks like a fraction that a spreadsheet turned into a date.")
     return found[0] if found else text

@@ -6,6 +6,7 @@ from fractions import Fraction
 from typing import Any
 
 from infotree.envs.base import Task
+from infotree.envs.files.cells import plain_name
 from infotree.envs.graders.math import is_correct
 from infotree.envs.graders.workers import UnreadableGoldError
 from infotree.envs.math import MathEnv
@@ -31,6 +32,7 @@ class OlympiadBenchEnv(MathEnv):
             raise
 
     def _make_task(self, task_id: str, problem: str, answer: Any, metadata: dict[str, Any]) -> Task:
+        metadata = {plain_name(name): cell for name, cell in metadata.items()}
         several = str(metadata.get("is_multiple_answer")).lower() == "true"
         if context := metadata.get("context"):
             problem = f"{context}\n\n{problem}"

@@ -131,6 +131,12 @@ def test_repeated_ids_stay_apart(rows):
         CSV.encode(),
         CSV.encode("utf-8-sig"),
         CSV.encode("utf-16"),
+        CSV.encode("utf-16-le"),
+        CSV.encode("cp1252"),
+        b"sep=,\r\n" + CSV.encode(),
+        b"Quiz; week 3; part 1\nSaved,Monday\n\n" + CSV.encode(),
+        CSV.replace("007", '"=""007"""').encode(),
+        CSV.replace("007", "007,").replace("1.50", "1.50,").encode(),
         CSV.replace("y,B", "\ufeffid,problem,answer\ny,B").encode(),
         b"\n" + CSV.encode() + b",,\n\n",
         CSV.replace("answer\n", "answer\r\n").replace("007\n", "007\r\n").encode(),
@@ -140,6 +146,77 @@ def test_repeated_ids_stay_apart(rows):
 )
 def test_csv_as_people_save_it(write, content):
     assert read(write("a.csv", content)) == CSV_TASKS
+
+
+@pytest.mark.parametrize("title", ["Quiz, week 3", "Quiz, week 3;", "Quiz"])
+def test_a_title_above_a_header_of_other_names_is_reported(write, caplog, title):
+    path = write("a.csv", f"{title}\nFrage;Antwort\nAdd 1, 2, 3;6\nHalve 1;1/2\n")
+    assert read(path, prompt_column="frage", answer_column="Antwort") == [
+        ("0", "Add 1, 2, 3", "6"),
+        ("1", "Halve 1", "1/2"),
+    ]
+    assert "header is at line 2" in caplog.text
+    assert "Quiz" in caplog.text
+
+
+def test_the_word_total_alone_does_not_refuse_a_task(write):
+    assert len(read(write("a.csv", "topic,problem,answer\nSum,Add 1 and 2,3\nx,Total of 2 and 2?,4\n"))) == 2
+
+
+GREEK = (
+    "Να βρείτε το άθροισμα όλων των φυσικών αριθμών που είναι μικρότεροι από εκατό. "  # noqa: RUF001
+    "Με πόσους τρόπους μπορούμε να τοποθετήσουμε οκτώ βιβλία σε ένα ράφι;"  # noqa: RUF001
+)
+JAPANESE = (
+    "つぎの方程式を解いて、そのすべての解の和をもとめなさい。ただし、答えは整数であるとします。"
+    "八冊の本を一列に並べる方法は何通りありますか。三角形の面積が十二のとき、その高さを求めなさい。"
+)
+RUSSIAN = "Найдите сумму всех натуральных чисел, которые меньше ста и делятся на три без остатка"
+
+
+@pytest.mark.parametrize(
+    ("page", "text"),
+    [
+        ("cp1252", "Größe in m², für 5 €"),
+        ("cp1252", "Un élève a reçu “à peu près” ½ gâteau"),
+        ("cp1252", "¿Cuántos años?"),
+        ("cp1250", "Oblicz długość boków trójkąta"),
+        ("cp1250", "Určete součet tří čísel"),
+        ("cp1254", "Üçgenin eşit olduğu"),
+        ("cp1251", RUSSIAN),
+        ("koi8_r", RUSSIAN),
+        ("cp1253", GREEK),
+        ("cp932", JAPANESE),
+    ],
+)
+def test_a_code_page_that_is_clear_is_read_and_named(write, caplog, page, text):
+    assert read(write("a.tsv", f"problem\tanswer\n{text}\t1\n".encode(page))) == [("0", text, "1")]
+    assert f"line 2: the text is not valid UTF-8, and is read as {page}" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("page", "text"),
+    [("cp1250", "číslo"), ("cp1251", "Два"), ("mac_roman", "Café"), ("cp850", "Größe"), ("gb18030", "求和")],
+)
+def test_a_code_page_that_is_unclear_is_asked_for(write, page, text):
+    path = write("set/train.csv", f"problem,answer\n{text},1\n".encode(page))
+    with pytest.raises(ValueError, match=f"line 2: .*'{text}' in {page}.*#encoding="):
+        read(path)
+    assert read(f"{path}#encoding={page}") == read(f"{path.parent}#encoding={page}") == [("0", text, "1")]
+    with pytest.raises(ValueError, match="there is no encoding 'ansi9'"):
+        read(f"{path}#encoding=ansi9")
+
+
+def test_unicode_text_from_excel(write):
+    assert read(write("a.txt", "Problem\tFinal Answer\r\nA\t007\r\n".encode("utf-16"))) == [("0", "A", "007")]
+
+
+def test_an_array_within_an_object(write, rows):
+    assert read(write("a.json", json.dumps({"version": 1, "data": rows}))) == read(rows)
+
+
+def test_what_cannot_be_seen_is_not_part_of_an_answer():
+    assert read([{"problem": "A", "answer": "\u200bZoe\u0308\xa0Li\0"}])[0][2] == "Zoë Li"
 
 
 @pytest.mark.parametrize(
@@ -174,7 +251,7 @@ def test_a_float32_keeps_its_value():
         ("a.json", "[1]", "named fields"),
         ("a.csv", "problem,answer\nA,1,2\n", "line 2: 3 cells"),
         ("a.csv", 'problem,answer\n"A,1\n', "line 2"),
-        ("a.csv", "problem,answer\nCafé,1\n".encode("cp1252"), "line 2: the text is not valid UTF-8"),
+        ("a.csv", "problem,answer\ncrème,1\n".encode("cp1252"), "line 2: .*'crème' in cp1252, 'crčme' in cp1250"),
         ("a.csv", 'problem,answer\nA,"0,5"\n', "decimal or a list"),
         *(
             ("a.csv", f"problem;answer\nA;{n}\n", "line 2: .* ambiguous")
@@ -184,7 +261,18 @@ def test_a_float32_keeps_its_value():
         ("a.csv", "problem,answer\nA,2-Jan\n", "turned into a date"),
         ("a.parquet", "not Parquet", "a.parquet"),
         ("a.jsonl.gz", "not gzip", "a.jsonl.gz"),
-        ("a.xlsx", "PK", "cannot read this kind of file"),
+        ("a.xlsx", "PK", "not a readable workbook"),
+        ("a.xls", "old", "cannot read this kind of file"),
+        ("a.txt", "Some notes.", "cannot read this kind of file"),
+        ("a.csv", "problem,answer\nCafé,1\n".encode() + b"Zo\xeb,2\n", "line 3: .* though other lines are"),
+        ("a.csv", "problem,answer\nA,1\0\n", "line 2: there is a zero byte"),
+        ("a.csv", "problem,answer,Answer\nA,1,2\n", "line 1: the name 'answer' is used twice"),
+        ("a.csv", "problem,answer,note\nA,1,2,\nB,3,\n", "line 2: 4 cells"),
+        ("a.csv", "sep=;\nproblem;answer\nA;\n", "line 3: 'answer' is empty"),
+        ("a.csv", "problem,answer\nA,1\nGrand Total:,1\n", "line 3: 'Grand Total:' looks like a summary"),
+        ("a.csv", "id,problem,answer\nx,A,1\nTOTAL,1,1\n", "line 3: 'TOTAL' looks like a summary"),
+        ("a.csv", "problem,answer\nA,1.23457E+15\n", "line 2: .* a spreadsheet rounded"),
+        *(("a.csv", f"problem,answer\nA,{n}\n", "turned into a date") for n in ("1/2/2024", "03. Okt", "02.01.2024")),
     ],
 )
 def test_a_file_that_could_be_misread_is_refused(write, name, content, message):

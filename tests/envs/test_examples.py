@@ -26,7 +26,7 @@ def test_forking(capsys):
     ]
 
 
-@pytest.mark.parametrize("page", ["apps.md", "environments.md", "writing-an-environment.md"])
+@pytest.mark.parametrize("page", ["apps.md", "environments.md", "task-files.md", "writing-an-environment.md"])
 def test_the_code_in_the_docs_runs(page):
     code = "\n".join(re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.DOTALL | re.MULTILINE))
     assert "assert" in code

@@ -1,3 +1,4 @@
+import json
 import subprocess
 import sys
 
@@ -195,6 +196,30 @@ def test_real_math500(shared_data):
     values = [task.answer.removeprefix("x=") for task in tasks]
     others = [next(j % 500 for j in range(i, i + 500) if values[j % 500] != values[i]) for i in range(500)]
     assert [reward(env, other, solution) for other, solution in zip(others, solutions, strict=True)] == [-1] * 500
+
+
+def test_real_olympiadbench_scoring_examples(shared_data):
+    examples = json.loads((shared_data / "math" / "olympiadbench_scoring_examples.json").read_text())
+    cases = [case | {"gold": example["GT"]} for example in examples for case in example["Ans"]]
+    data = [
+        {"question": "Q", "final_answer": [case["gold"]], "error": str(case.get("precision", "")).strip("[]")}
+        for case in cases
+    ]
+    env = gym.make(IDS[2], data=data)
+    verdicts = [reward(env, i, rf"\boxed{{{case['answer']}}}") == 1 for i, case in enumerate(cases)]
+    assert len(cases) == 36
+    assert verdicts == [case["equal"] for case in cases]
+
+
+def test_olympiadbench_columns_in_any_case(write):
+    env = gym.make(IDS[2], data=write("a.csv", "Question,Final Answer,Error\nA,3.5,0.1\n"))
+    assert [reward(env, 0, rf"\boxed{{{a}}}") for a in ("3.58", "3.7")] == [1, -1]
+
+
+def test_subscripts_are_names():
+    env = gym.make(IDS[3], data=[{"problem": "A", "answer": r"k_{\mathrm{B}} R_{\odot} d_1"}])
+    replies = [r"d_{1} k_B R_\odot", r"k_B R_\oplus d_1", r"k_B R_\odot d_2", r"k_b R_\odot d_1", r"k_B R d_1"]
+    assert [reward(env, 0, rf"\boxed{{{reply}}}") for reply in replies] == [1, -1, -1, -1, -1]
 
 
 def test_real_olympiadbench(shared_data):

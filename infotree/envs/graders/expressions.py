@@ -20,6 +20,9 @@ _REWRITES = [
     for pattern, replacement in [
         (r"\*\*", "^"),
         (r"(?<![\\a-zA-Z])(sqrt|sin|cos|tan|cot|log|ln|exp|pi)(?![a-zA-Z])", r"\\\1"),
+        # An upright letter in a subscript is the same letter, and an astronomer's sign there is a name.
+        (r"_ ?\{ ?\\(?:mathrm|text) ?\{([a-zA-Z])\} ?\}", r"_{\1}"),
+        (r"_ ?(?:\{ ?\\(odot|oplus) ?\}|\\(odot|oplus))", r"_{\\text{\1\2}}"),
         (r"\\(?:mathrm|text)\{([ei])\}", r"\1"),
         (r"(?<![\d.])\.(?=\d)", "0."),
         (r"(?<![\d.^_])(\d{1,3}) (\d{3})(?: (\d{3}))?(?![\d.])", r"\1\2\3"),
@@ -99,7 +102,7 @@ def read(text: str) -> Any:
 def _as_factor(match: re.Match[str]) -> str:
     name = match[0]
     if name == "d" and r"\int" not in match.string:
-        name = "{d}"
+        name = r"\mathit{dee}" if match.string[match.end() :].lstrip().startswith("_") else "{d}"
     is_factor = name in (r"\pi", "{d}") or (len(name) == 1 and name not in "fg")
     return name + r"\cdot " if is_factor and match.string[match.end() :].lstrip().startswith("(") else name
 

@@ -1,0 +1,151 @@
+"""Sharing loaded tasks between the environments of a process, for as long as their sources stay the same."""
+
+import functools
+import hashlib
+import marshal
+import os
+import pickle
+import time
+import zlib
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from contextvars import ContextVar
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+
+from infotree.envs.base import Task, ToolEnv
+
+Env = TypeVar("Env", bound=ToolEnv)
+Check = tuple[Callable[[], Any], Any]  # how to get a source's version, and the version that was read
+
+_KEPT = 8  # sets of tasks; the one used longest ago goes first
+_CLOCK_TICK = 3  # seconds within which the coarsest file systems give two writes the same time
+# What serves episodes, is made anew for each environment, and has no part in loading.
+_NOT_OPTIONS = ("observation_space", "action_space", "executor", "search_backend", "_tools")
+
+
+@dataclass(frozen=True)
+class _Loaded:
+    tasks: Sequence[Task]
+    checks: list[Check]
+    held: list[Any]  # what the key names by `id`, which must not pass to another object
+
+
+_loaded: dict[Hashable, _Loaded] = {}
+_checks: ContextVar[list[Check] | None] = ContextVar("checks", default=None)
+
+
+def shared(load: Callable[[Env], Sequence[Task]]) -> Callable[[Env], list[Task]]:
+    """Decorate `load_tasks`, so that it runs again only for another class, other attributes or changed data.
+
+    It must depend on nothing but the environment's attributes and what it gets from `read_tables`.
+    """
+
+    @functools.wraps(load)
+    def load_once(env: Env) -> list[Task]:
+        options, held = _options(env)
+        key: tuple[Any, ...] | None = (type(env), load, options)
+        loaded = _loaded.pop(key, None)
+        if loaded is None or not _is_fresh(loaded):
+            checks: list[Check] = []
+            token = _checks.set(checks)
+            try:
+                loaded = _Loaded(load(env), checks, held)
+            finally:
+                _checks.reset(token)
+            # A load that sets attributes has to run for each environment.
+            if not checks or options is None or _options(env)[0] != options:
+                key = None
+        if (outer := _checks.get()) is not None:
+            outer += loaded.checks
+        if key is not None:
+            _loaded[key] = loaded
+            for old in list(_loaded)[:-_KEPT]:
+                _loaded.pop(old, None)
+        return list(loaded.tasks)  # a list of its own, which a caller may shuffle
+
+    return load_once
+
+
+def watch(version: Callable[[], Any], now: Any = None) -> None:
+    """Make the tasks being loaded stale once `version` returns something else. Call it before reading the source."""
+    if (checks := _checks.get()) is not None:
+        checks.append((version, version() if now is None else now))
+
+
+def watch_path(path: Path) -> None:
+    """Watch a file, or every file in a folder."""
+    if _checks.get() is None:
+        return
+    stamps = _stamps(path)
+    watch(lambda: _stamps(path), stamps)
+    # A file that was just written could change again within the same tick of its clock.
+    for name, _, _, _, changed in stamps:
+        if time.time() - changed / 1e9 < _CLOCK_TICK:
+            watch(functools.partial(_checksum, name))
+
+
+def watch_rows(rows: Sequence[Any]) -> None:
+    """Watch a list, whose rows can be edited in place."""
+    watch(lambda: _digest(rows))
+
+
+def _is_fresh(loaded: _Loaded) -> bool:
+    try:
+        return all(version() == seen for version, seen in loaded.checks)
+    except (OSError, ValueError):  # loading again gives the proper message
+        return False
+
+
+def _options(env: ToolEnv) -> tuple[Hashable, list[Any]]:
+    """The attributes as a key, or None if one cannot be compared, and the large ones, which count by identity."""
+    large = {name for cls in type(env).__mro__ for name in vars(cls).get("shared_attributes", ())}
+    key: list[tuple[str, Any]] = []
+    held = []
+    for name, value in vars(env).items():
+        if name in _NOT_OPTIONS:
+            continue
+        if name in large and not isinstance(value, str | os.PathLike):
+            key.append((name, id(value)))
+            held.append(value)
+            continue
+        try:
+            key.append((name, pickle.dumps(os.fspath(value) if isinstance(value, os.PathLike) else value)))
+        except Exception:
+            return None, []
+    return tuple(key), held
+
+
+def _stamps(path: Path) -> list[tuple[str, int, int, int, int]]:
+    stats = ((name, os.stat(name)) for name in _files(path.absolute()))
+    return [(name, stat.st_ino, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in stats]
+
+
+def _files(path: Path) -> Iterator[str]:
+    if path.is_file():
+        yield str(path)
+    seen = set()
+    for folder, folders, names in os.walk(path, followlinks=True):
+        real = os.path.realpath(folder)
+        folders[:] = [] if real in seen else sorted(name for name in folders if not name.startswith("."))
+        seen.add(real)
+        yield from filter(os.path.isfile, (os.path.join(folder, name) for name in sorted(names)))
+
+
+def _checksum(name: str) -> int:
+    checksum = 0
+    with open(name, "rb") as file:
+        while block := file.read(1 << 18):
+            checksum = zlib.crc32(block, checksum)
+    return checksum
+
+
+def _digest(rows: Sequence[Any]) -> object:
+    digest = hashlib.sha256()
+    try:
+        for start in range(0, len(rows), 500):
+            # Version 2 writes equal values alike, whoever else refers to them, and tells 1 from 1.0 and True.
+            digest.update(marshal.dumps(list(rows[start : start + 500]), 2))
+    except (ValueError, TypeError):
+        return object()  # not plain data: equal to nothing, so loaded each time
+    return digest.digest()
