@@ -8,6 +8,8 @@ import pytest
 from infotree import tool_call
 from infotree.search import load_trees
 from infotree.train import InfoTreeTrainer
+from tests.envs.question_fixtures import own_settings  # noqa: F401
+from tests.envs.question_sets import CORPUS, gaia_row, write_gaia
 from tests.train import toys
 
 
@@ -41,3 +43,26 @@ def test_apps_in_docker(tmp_path):
 def test_fenced_calls_are_refused_where_answers_are_fenced(tmp_path):
     with pytest.raises(ValueError, match="fenced_python"):
         InfoTreeTrainer("absent", apps(), toys.make_config(tmp_path, fenced_python=True))
+
+
+def test_searchqa(tmp_path):
+    rows = [{"question": "Which river is Velmora on?", "answer": "Ossin"}]
+    env = gym.make("InfoTree/SearchQA-v0", data=rows, corpus=CORPUS)
+    tree = step_on(env, [tool_call("search", query="Velmora"), "\nFINAL ANSWER: Ossin\n"], tmp_path)
+    assert all("river Ossin" in node.turn.observation for node in tree.nodes[1:] if not node.is_leaf)
+
+
+def test_searchqa_on_hotpotqa(tmp_path, shared_data):
+    questions, corpus = (shared_data / f"search/hotpotqa_train_100{end}.json" for end in ("", "_corpus"))
+    options = {"subset": 1, "subset_seed": 8, "search_results": 1}  # a short paragraph: each letter is a token
+    env = gym.make("InfoTree/SearchQA-v0", data=questions, corpus=corpus, **options)
+    (task,) = env.unwrapped.tasks
+    words = [tool_call("search", query=task.prompt.partition("\n")[0]), f"\nFINAL ANSWER: {task.answer}\n"]
+    assert step_on(env, words, tmp_path).task_id == task.id
+
+
+def test_gaia(tmp_path):
+    rows = [gaia_row("a", "How many figs?", "14", file_name="a.txt")]
+    env = gym.make("InfoTree/GAIA-v0", data=write_gaia(tmp_path, "validation", rows, {"a.txt": b"14"}), corpus=CORPUS)
+    tree = step_on(env, [tool_call("read_file", path="a.txt"), "\nFINAL ANSWER: 14\n"], tmp_path / "run")
+    assert all("14" in node.turn.observation for node in tree.nodes[1:] if not node.is_leaf)
