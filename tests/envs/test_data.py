@@ -194,6 +194,11 @@ def test_a_code_page_that_is_clear_is_read_and_named(write, caplog, page, text):
     assert f"line 2: the text is not valid UTF-8, and is read as {page}" in caplog.text
 
 
+def test_a_few_repeated_characters_do_not_decide_a_code_page(write):
+    with pytest.raises(ValueError, match=r"code page is unclear.* in gb18030"):
+        read(write("a.csv", f"problem,answer\n{'棘讹累鬼' * 10},1\n".encode("gbk")))
+
+
 @pytest.mark.parametrize(
     ("page", "text"),
     [("cp1250", "číslo"), ("cp1251", "Два"), ("mac_roman", "Café"), ("cp850", "Größe"), ("gb18030", "求和")],

@@ -67,7 +67,7 @@ def _from_code_page(content: bytes, position: int, source: str, problem: str) ->
         seen = f"{problem}, and is read as {pages[0]}, which gives {word.decode(pages[0], 'ignore')!r}"
         logger.warning("%s: %s. Is that wrong? %s", source, seen, fix)
         return text
-    offered = pages if len(pages) > 1 else [page for page in _EXAMPLES if _read(sample, page)]
+    offered = [page for page in dict.fromkeys([*pages, *_EXAMPLES]) if _read(sample, page)]
     readings = ", ".join(f"{word.decode(page, 'ignore')!r} in {page}" for page in offered)
     raise ValueError(f"{problem}, and its code page is unclear: it has {readings}. {fix}")
 
@@ -97,6 +97,8 @@ def _other_pages(sample: bytes) -> list[str]:
     words = b" ".join(re.findall(rb"[\x80-\xff](?:[@-~]?[\x80-\xff])*[@-~]?", sample))
     # Words with accents, as opposed to words of another script, have few high bytes in a row.
     if sum(map(len, re.findall(rb"(?:[\x80-\xff][@-~]?){4,}", words))) < max(40, len(words) / 2):
+        return []
+    if len(set(words)) < 20:  # a few characters, however often repeated, say nothing about the language
         return []
     matches = from_bytes(words, cp_isolation=list(_OTHER_PAGES))
     scores = {match.encoding: match.coherence - match.chaos for match in matches}
