@@ -7,10 +7,12 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from infotree.envs.data import read_tables
+from infotree.envs.files.text import decode
 from infotree.envs.web import workers
 from infotree.envs.web.errors import UnreadableError
 
 _TEXT = ("text", "contents", "content", "paragraph_text", "passage", "body", "sentences")
+_PLAIN = (".txt", ".md", ".rst")
 _TABLES = (".json", ".jsonl", ".ndjson", ".csv", ".tsv", ".parquet", ".xlsx")
 
 
@@ -41,9 +43,10 @@ def _from_file(path: Path) -> Iterator[Document]:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
     if suffix not in _TABLES:
         try:
-            yield Document(path.stem, workers.convert(path.read_bytes(), path.name))
-        except UnreadableError as error:
-            raise ValueError(f"{path}: {error}.") from None
+            data = path.read_bytes()
+            yield Document(path.stem, decode(data, str(path)) if suffix in _PLAIN else workers.convert(data, path.name))
+        except (UnreadableError, ValueError) as error:
+            raise ValueError(f"{path}: {error}") from None
     elif suffix == ".json" and (value := _json_without_rows(path)) is not None:
         yield from _from_value(str(path), value)
     else:
@@ -55,7 +58,7 @@ def _from_file(path: Path) -> Iterator[Document]:
 def _json_without_rows(path: Path) -> Any:
     """A file's mapping of titles, or its list of texts. `read_tables` reads the rest, and explains what is broken."""
     with suppress(ValueError):
-        value = json.loads(path.read_bytes(), object_pairs_hook=_without_repeats)
+        value = json.loads(decode(path.read_bytes(), str(path)), object_pairs_hook=_without_repeats)
         if isinstance(value, dict):
             is_one_row = len(value) < 20 and any(name in value for name in _TEXT)
             return None if is_one_row else value

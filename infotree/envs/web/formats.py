@@ -41,6 +41,10 @@ _MARKS = (
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
+_USUAL_ENCODINGS = [
+    *("utf_16_le", "utf_16_be", "cp1250", "cp1251", "cp1252", "cp1253", "cp1254", "cp1255", "cp1256"),
+    *("cp874", "cp932", "cp949", "cp950", "gb18030"),
+]
 _READABLE = "Text, csv, json, html, pdf, xlsx, xls, docx, pptx and zip can be read"
 
 
@@ -134,7 +138,7 @@ def _decode(data: bytes, name: str, content_type: str, html: bool = False) -> tu
         with suppress(UnicodeError, LookupError):
             # Pages that say Latin-1 mean its Windows superset.
             text = data.decode("cp1252" if codecs.lookup(encoding).name == "iso8859-1" else encoding)
-            if "\0" not in text[:8192]:
+            if text.count("\0") * 20 <= len(text):  # exports leave a few; binary data and bare UTF-16 have many
                 return _tidy(text), ""
     text, encoding = _guess(data)
     return _tidy(text), f"[The text is not valid UTF-8. It was read as {encoding}, which is a guess.]\n"
@@ -151,7 +155,7 @@ def _guess(data: bytes) -> tuple[str, str]:
         text = data.decode("cp1252")
         if not re.search(r"[\x00-\x08\x0e-\x19]|[^\x00-\x7f]{4}", text):
             return text, "cp1252"
-    best = from_bytes(data).best()
+    best = from_bytes(data, cp_isolation=_USUAL_ENCODINGS).best()
     if best is None or re.search(r"[\x00-\x08]", str(best)[:8192]):
         raise UnreadableError(f"it is binary data of a kind that is not known here. {_READABLE}")
     return str(best), best.encoding
@@ -162,13 +166,15 @@ def _tidy(text: str) -> str:
 
 
 def _html(source: str, url: str) -> str:
+    import lxml.etree
     import lxml.html
     import markdownify
     import trafilatura
 
-    if not source.strip():
+    try:
+        tree = lxml.html.document_fromstring(source.encode(), lxml.html.HTMLParser(encoding="utf-8", huge_tree=True))
+    except lxml.etree.ParserError:  # it has no elements
         return ""
-    tree = lxml.html.document_fromstring(source.encode(), lxml.html.HTMLParser(encoding="utf-8"))
     if url:
         tree.make_links_absolute(url, handle_failures="ignore")
     title = " ".join((tree.findtext(".//title") or "").split())
@@ -183,7 +189,7 @@ def _html(source: str, url: str) -> str:
     links = {
         link.get("href").partition("#")[0]: " ".join(link.text_content().split()) for link in tree.xpath("//a[@href]")
     }
-    shown = {url, *re.findall(r"https?://[^\s)>#]+", text)}
+    shown = {url, *re.findall(r"https?://(?:[^\s()>#]|\([^\s()]*\))+", text)}
     rest = [f"- [{label}]({to})" for to, label in links.items() if to.startswith("http") and to not in shown and label]
     parts = [title and f"Title: {title}", text.strip(), "\n".join(["Other links:", *rest]) if rest else ""]
     return re.sub(r"\n{3,}", "\n\n", "\n\n".join(filter(None, parts)))

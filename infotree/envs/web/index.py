@@ -26,6 +26,7 @@ from infotree.errors import InfrastructureError
 _VERSION = 1  # raise it when the same corpus would give another index
 _PASSAGE = 2000  # characters
 _TITLE_WEIGHT = 2
+_ASKING = re.compile(r"(?:^W|\bw)h(?:at|en|ere|ich|o|om|ose|y)\b|(?:^H|\bh)ow\b|(?:^D|\bd)(?:id|o|oes)\b")
 _ACCENTS = re.compile("[\u0300-\u036f]")
 _UNSPACED = "\u3040-\u30ff\u3400-\u9fff"  # Chinese and Japanese, where each character is taken as a word
 _WORD = re.compile(rf"[{_UNSPACED}]|[^\W_{_UNSPACED}]+")
@@ -50,7 +51,8 @@ class Corpus(SearchBackend):
     def search(self, query: str, count: int) -> list[Hit]:
         folder = self._built()
         model = _load(folder)
-        if not (words := model.get_tokens_ids(_words(query))):
+        # Question words are rare in documents, so BM25 would weigh them highly. "Doctor Who" keeps its own.
+        if not (words := model.get_tokens_ids(_words(_ASKING.sub(" ", query)) or _words(query))):
             return []
         scores = model.get_scores_from_ids(words)
         matches = np.flatnonzero(scores > 0)

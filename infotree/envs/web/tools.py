@@ -55,7 +55,7 @@ class SearchTool(ToolEnv):
         Args:
             query: What to look for.
         """
-        query = " ".join(query.encode(errors="replace").decode().split())
+        query = " ".join(query.split())
         if not 0 < len(query) <= MAX_QUERY:
             return f"Error: a query has 1 to {MAX_QUERY} characters."
         with our_fault("The search"):
@@ -112,7 +112,8 @@ class BrowseTool(_PagedTool):
         """
         try:
             with our_fault("Browsing"):
-                return _page(self._text_at(url.strip()), page, self.page_size)
+                text = self._text_at(url.strip().strip("<>"))  # Markdown puts some links in angle brackets
+                return _page(text, page, self.page_size)
         except UnreadableError as error:
             return f"Error: cannot open {url:.200}: {error}."
 

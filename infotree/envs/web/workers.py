@@ -4,22 +4,19 @@ A worker imports the libraries once, and forks a child for each file. The kernel
 time, so a busy machine makes a conversion slower and never changes its result.
 """
 
-import atexit
 import importlib
 import json
 import os
 import resource
-import select
 import signal
-import subprocess
 import sys
 import tempfile
-import threading
 import traceback
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
+from infotree.envs.graders.workers import Pool, Worker, limit_resources
 from infotree.envs.web import formats
 from infotree.envs.web.errors import UnreadableError, require
 from infotree.errors import InfrastructureError
@@ -28,10 +25,11 @@ VERSION = 1  # part of cache keys: raise it when the same bytes would give anoth
 MAX_BYTES = 50_000_000
 CPU_SECONDS = 30.0
 MEMORY_BYTES = 1 << 30
-_WALL_SECONDS = 600  # a worker that is silent for this long is starved, which is not the file's doing
 _COMMAND = (sys.executable, "-P", "-c", f"from {__name__} import serve; serve()")
 _OUT_OF_MEMORY = 3
 _CRASHES = (-signal.SIGSEGV, -signal.SIGABRT, -signal.SIGBUS, -signal.SIGILL, -signal.SIGFPE, -signal.SIGTRAP)
+
+_pool: Pool[Worker] = Pool(4)
 
 
 def check() -> None:
@@ -48,7 +46,7 @@ def convert(data: bytes, name: str, content_type: str = "", url: str = "") -> st
     with tempfile.TemporaryDirectory(prefix="infotree-convert-") as folder:
         Path(folder, "input").write_bytes(data)
         job = {"folder": folder, "labels": [name, content_type, url], "modules": modules}
-        status = _pool.run(job | {"seconds": CPU_SECONDS, "memory": MEMORY_BYTES})
+        status = _run(job | {"seconds": CPU_SECONDS, "memory": MEMORY_BYTES})
         if status == -signal.SIGPROF:
             raise UnreadableError(f"reading it takes more than {CPU_SECONDS:g} s")
         if status == _OUT_OF_MEMORY:
@@ -65,90 +63,28 @@ def convert(data: bytes, name: str, content_type: str = "", url: str = "") -> st
     return reply["text"]
 
 
-class _Worker:
-    def __init__(self) -> None:
-        # Not the whole environment, which holds keys.
-        env = {name: os.environ[name] for name in ("PATH", "LD_LIBRARY_PATH", "TMPDIR") if name in os.environ}
-        env |= {"PYTHONPATH": os.pathsep.join(sys.path), "PYTHONHASHSEED": "0", "OPENBLAS_NUM_THREADS": "1"}
-        self._log = tempfile.TemporaryFile()  # noqa: SIM115 (closed in let_go)
-        self.process: Any = subprocess.Popen(
-            _COMMAND,
-            bufsize=0,
-            stdin=subprocess.PIPE,
-            stdout=subprocess.PIPE,
-            stderr=self._log,
-            env=env,
-            start_new_session=True,  # Ctrl-C is for the owner; a worker leaves when its input closes
-        )
-
-    def run(self, job: dict[str, Any]) -> int:
-        request = (json.dumps(job) + "\n").encode()
-        with suppress(BrokenPipeError):  # the read that follows says why it died
-            while request:
-                request = request[self.process.stdin.write(request) :]
-        poll = select.poll()
-        poll.register(self.process.stdout, select.POLLIN)
-        if not poll.poll(_WALL_SECONDS * 1000):
-            raise InfrastructureError(f"The file converter gave no answer in {_WALL_SECONDS} s.")
-        if line := self.process.stdout.readline():
-            return int(line)
-        self._log.seek(0)
-        raise InfrastructureError(f"The file converter died. {self._log.read()[-1000:].decode(errors='replace')}")
-
-    def stop(self) -> None:
-        if self.process.returncode is None:
-            with suppress(ProcessLookupError):
-                os.killpg(self.process.pid, signal.SIGKILL)
-        self.process.wait()
-        self.let_go()
-
-    def let_go(self) -> None:
-        for file in (self.process.stdin, self.process.stdout, self._log):
-            file.close()
+def _run(job: dict[str, Any]) -> int:
+    with _pool.slots:
+        worker = _take()
+        try:
+            worker.send(job)
+            if not (status := worker.receive(16)):
+                raise InfrastructureError(worker.ending())
+        except BaseException:
+            worker.stop()
+            raise
+        _pool.idle.append(worker)
+        return int(status)
 
 
-class _Pool:
-    def __init__(self) -> None:
-        self.idle: list[_Worker] = []
-        self.slots = threading.Semaphore(min(os.cpu_count() or 1, 4))
-
-    def run(self, job: dict[str, Any]) -> int:
-        with self.slots:
-            worker = self._take()
-            try:
-                status = worker.run(job)
-            except BaseException:
-                worker.stop()
-                raise
-            self.idle.append(worker)
-            return status
-
-    def _take(self) -> _Worker:
-        with suppress(IndexError):
-            while (worker := self.idle.pop()).process.poll() is not None:
-                worker.stop()
-            return worker
-        return _Worker()
-
-
-_pool = _Pool()
-
-
-@atexit.register
-def stop() -> None:
-    """End the idle workers. New ones start on demand."""
-    while _pool.idle:
-        _pool.idle.pop().stop()
-
-
-def _leave_workers_to_parent() -> None:
-    global _pool
-    inherited, _pool = _pool, _Pool()
-    for worker in inherited.idle:
-        worker.let_go()
-
-
-os.register_at_fork(after_in_child=_leave_workers_to_parent)
+def _take() -> Worker:
+    with suppress(IndexError):
+        while (worker := _pool.idle.pop()).process.poll() is not None:
+            worker.stop()
+        return worker
+    # Not the whole environment, which holds keys.
+    env = {name: os.environ[name] for name in ("PATH", "LD_LIBRARY_PATH", "TMPDIR") if name in os.environ}
+    return Worker("The file converter", _COMMAND, env)
 
 
 def serve() -> None:
@@ -186,11 +122,7 @@ def _confine(seconds: float, memory: int) -> None:
     os.dup2(os.open(os.devnull, os.O_WRONLY), 1)  # a noisy parser must not fill the log
     os.dup2(1, 2)
     resource.setrlimit(resource.RLIMIT_CORE, (0, 0))
-    with suppress(OSError, ValueError):  # no /proc, or a lower limit is in force
-        in_use = int(Path("/proc/self/statm").read_text().split()[0]) * resource.getpagesize()
-        resource.setrlimit(resource.RLIMIT_AS, (in_use + memory, in_use + memory))
-    signal.signal(signal.SIGPROF, signal.SIG_DFL)
-    signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGPROF])
+    limit_resources(memory)
     signal.setitimer(signal.ITIMER_PROF, seconds)
     sys.addaudithook(_refuse_network)
 
