@@ -3,6 +3,7 @@
 import fcntl
 import hashlib
 import json
+import math
 import os
 import time
 from collections.abc import Callable, Iterator
@@ -41,20 +42,26 @@ def cached(name: str, key: Any, compute: Callable[[], dict[str, Any]]) -> dict[s
     An exception stores nothing. An entry with "expires", a Unix time, is computed again after that time.
     """
     file_name = digest(key)
-    path = cache_folder(f"{name}/{file_name[:2]}") / f"{file_name}.json"
-    if (entry := _read(path)) is None:
+    path = cache_folder(f"{name}/{file_name[:2]}") / f"{file_name}.entry"
+    if (entry := _read(path, key)) is None:
         with locked(path):
-            if (entry := _read(path)) is None:
+            if (entry := _read(path, key)) is None:
                 entry = compute()
                 draft = path.with_suffix(".draft")
-                draft.write_text(json.dumps(entry))
+                draft.write_bytes(_masked(json.dumps(entry).encode(), key))
                 draft.replace(path)
     return entry
 
 
-def _read(path: Path) -> dict[str, Any] | None:
+def _read(path: Path, key: Any) -> dict[str, Any] | None:
     with suppress(FileNotFoundError, ValueError):  # a power cut can leave half a file
-        entry = json.loads(path.read_bytes())
-        if "expires" not in entry or time.time() < entry["expires"]:
+        entry = json.loads(_masked(path.read_bytes(), key).decode())
+        if isinstance(entry, dict) and time.time() < entry.get("expires", math.inf):
             return entry
     return None
+
+
+def _masked(data: bytes, key: Any) -> bytes:
+    """Masks or unmasks an entry, since a page may repeat a task that must not lie on disk as plain text."""
+    mask = hashlib.shake_256(json.dumps(key, sort_keys=True).encode()).digest(len(data))
+    return (int.from_bytes(data) ^ int.from_bytes(mask)).to_bytes(len(data))

@@ -40,10 +40,7 @@ def test_the_contract(write, judge):
     check_contract(make(write("set.csv", table()), **judge.options), tool_call("search", query="abbey"), GOLD, GOLD)
 
 
-ECHO = pytest.param(QUESTION, marks=pytest.mark.xfail(strict=True, reason="The page cache keeps what a site repeats."))
-
-
-@pytest.mark.parametrize("page", ["it", ECHO], ids=["plain page", "page that repeats the question"])
+@pytest.mark.parametrize("page", ["it", QUESTION], ids=["plain page", "page that repeats the question"])
 def test_no_decrypted_text_is_saved_logged_or_raised(judge, monkeypatch, tmp_path, caplog, page):
     caplog.set_level(logging.DEBUG)
     downloads = []

@@ -6,7 +6,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from infotree.envs.data import read_tables
+from infotree.envs.data import read_tables, split_path
+from infotree.envs.files.cells import without_repeats
 from infotree.envs.files.text import decode
 from infotree.envs.web import workers
 from infotree.envs.web.errors import UnreadableError
@@ -33,44 +34,41 @@ def files_of(path: Path) -> list[Path]:
 def read_documents(source: Any) -> Iterator[Document]:
     """Read a `Path`, a mapping from titles to texts, or a sequence of texts or rows."""
     if isinstance(source, Path):
-        for file in files_of(source):
-            yield from _from_file(file)
+        path, options = split_path(source)
+        for file in files_of(path):
+            yield from _from_file(file, options)
     else:
         yield from _from_value("corpus", source)
 
 
-def _from_file(path: Path) -> Iterator[Document]:
+def _from_file(path: Path, options: dict[str, str]) -> Iterator[Document]:
     suffix = Path(path.name.lower().removesuffix(".gz")).suffix
+    encoding = options.get("encoding")
     if suffix not in _TABLES:
         try:
             data = path.read_bytes()
-            yield Document(path.stem, decode(data, str(path)) if suffix in _PLAIN else workers.convert(data, path.name))
+            text = decode(data, str(path), encoding) if suffix in _PLAIN else workers.convert(data, path.name)
+            yield Document(path.stem, text)
         except (UnreadableError, ValueError) as error:
             raise ValueError(f"{path}: {error}") from None
-    elif suffix == ".json" and (value := _json_without_rows(path)) is not None:
+    elif suffix == ".json" and (value := _json_without_rows(path, encoding)) is not None:
         yield from _from_value(str(path), value)
     else:
-        for table in read_tables(path, None, None, "train"):
+        for table in read_tables(str(path) + "".join(f"#{n}={v}" for n, v in options.items()), None, None, "train"):
             for place, row in table.rows:
                 yield _document(f"{table.source}: {place}", row)
 
 
-def _json_without_rows(path: Path) -> Any:
+def _json_without_rows(path: Path, encoding: str | None) -> Any:
     """A file's mapping of titles, or its list of texts. `read_tables` reads the rest, and explains what is broken."""
     with suppress(ValueError):
-        value = json.loads(decode(path.read_bytes(), str(path)), object_pairs_hook=_without_repeats)
+        value = json.loads(decode(path.read_bytes(), str(path), encoding), object_pairs_hook=without_repeats)
         if isinstance(value, dict):
             is_one_row = len(value) < 20 and any(name in value for name in _TEXT)
             return None if is_one_row else value
         if isinstance(value, list) and all(isinstance(item, str) for item in value):
             return value
     return None
-
-
-def _without_repeats(pairs: list[tuple[str, Any]]) -> dict[str, Any]:
-    if len(value := dict(pairs)) < len(pairs):
-        raise ValueError("a name is used twice")
-    return value
 
 
 def _from_value(source: str, value: Any) -> Iterator[Document]:

@@ -17,6 +17,7 @@ from typing import Any
 import numpy as np
 
 from infotree.envs.cache import cache_folder, digest, locked
+from infotree.envs.data import split_path
 from infotree.envs.web import workers
 from infotree.envs.web.backend import Hit, SearchBackend
 from infotree.envs.web.documents import files_of, read_documents
@@ -37,7 +38,7 @@ class Corpus(SearchBackend):
 
     def __init__(self, source: Any) -> None:
         if isinstance(source, str | os.PathLike):
-            if source == "" or not Path(source).expanduser().exists():
+            if source == "" or not split_path(source)[0].exists():
                 raise FileNotFoundError(f"corpus= names no file or folder: {str(source)!r}.")
             source = Path(source).expanduser().resolve()
         elif isinstance(source, bytes) or not (hasattr(source, "__len__") and hasattr(source, "__getitem__")):
@@ -100,8 +101,8 @@ class Corpus(SearchBackend):
 
 def _fingerprint(source: Any) -> Any:
     if isinstance(source, Path):
-        files = [(str(file), file.stat()) for file in files_of(source)]
-        return [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in files]
+        files = [(str(file), file.stat()) for file in files_of(split_path(source)[0])]
+        return str(source), [(name, stat.st_size, stat.st_mtime_ns, stat.st_ctime_ns) for name, stat in files]
     if isinstance(known := getattr(source, "_fingerprint", None), str):  # a datasets.Dataset
         return known
     hasher = hashlib.sha256()

@@ -30,6 +30,6 @@ def test_a_failure_and_a_torn_entry_are_computed_again(cache):
     with pytest.raises(ZeroDivisionError):
         cached("test", "key", lambda: 1 / 0)
     assert cached("test", "key", lambda: {"n": 1}) == cached("test", "key", lambda: {"n": 2}) == {"n": 1}
-    (entry,) = cache.rglob("*.json")
+    (entry,) = cache.rglob("*.entry")
     entry.write_text('{"n"')
     assert cached("test", "key", lambda: {"n": 3}) == {"n": 3}
