@@ -22,8 +22,8 @@ _REFUSED = {
         "generation_kwargs cache_implementation use_transformers_continuous_batching use_transformers_paged "
         "transformers_continuous_batching_config use_vllm vllm_"
     ),
-    "processes take unequal numbers of turns, so each needs the whole model to sample": (
-        "deepspeed fsdp fsdp_config parallelism_config ds3_gather_for_generation"
+    "each process trains on trees of its own, so a model is sharded with FSDP alone": (
+        "deepspeed parallelism_config ds3_gather_for_generation"
     ),
     "the environment gives the one reward": "reward_weights multi_objective_aggregation",
     "the environment's max_tool_calls is the cap": "max_tool_calling_iterations",
@@ -50,6 +50,11 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
         metadata={"help": "Trees in one optimiser step, over all processes. By default TRL's batch in whole trees."},
     )
     rollout_batch_size: int = field(default=128, metadata={"help": "Episodes that a process plays at once."})
+    pack_trees: bool = field(default=True, metadata={"help": "Run what episodes share through the model only once."})
+    max_tokens_per_batch: int | None = field(
+        default=None,
+        metadata={"help": "Tokens in one pass. By default those of per_device_train_batch_size longest episodes."},
+    )
     system_prompt: str | None = field(default=None, metadata={"help": "Text that goes before each task."})
     fenced_python: bool = field(default=False, metadata={"help": "Let a fenced Python block call the python tool."})
     num_generations: int = field(default=16, metadata={"help": "The leaves of each tree."})
@@ -132,9 +137,8 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
         self.generation_batch_size = updates * leaves
 
     def _refuse_unsupported(self) -> None:
-        for name in ("deepspeed", "fsdp"):
-            if os.environ.get(f"ACCELERATE_USE_{name.upper()}", "").lower() == "true":  # the launcher's config
-                raise ValueError(f"InfoTree does not support {name}: {refusal(name)}.")
+        if os.environ.get("ACCELERATE_USE_DEEPSPEED", "").lower() == "true":  # the launcher's config
+            raise ValueError(f"InfoTree does not support deepspeed: {refusal('deepspeed')}.")
         for option in fields(GRPOConfig):
             default = option.default_factory() if option.default_factory is not MISSING else option.default
             unchanged = (default, False) if default == "no" else (default,)  # the parser reads "no" as False
@@ -144,6 +148,7 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
     def _check_ranges(self) -> None:
         least = {"num_generations": 2, "num_generations_eval": 1, "prompts_per_step": 1, "rollout_batch_size": 1}
         least |= dict.fromkeys(["max_completion_length", "per_device_train_batch_size", "num_iterations"], 1)
+        least |= {"max_tokens_per_batch": 1}
         least |= {"gradient_accumulation_steps": 1, "beta": 0, "learning_rate": 0, "epsilon": 0}
         for name, low in least.items():
             if (value := getattr(self, name)) is not None and not value >= low:

@@ -5,8 +5,8 @@ rows on each process, and runs TRL's own loss on as many micro-batches as they n
 """
 
 import time
-from collections.abc import Sequence
-from contextlib import nullcontext
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -95,9 +95,10 @@ class RowTrainer(GRPOTrainer):
         self.record({"time/update": time.perf_counter() - grown, "step_time": time.perf_counter() - start})
         return loss
 
-    def sampling_model(self) -> Any:
-        """The model with its present weights."""
-        return self.accelerator.unwrap_model(self.model_wrapped)
+    @contextmanager
+    def whole_model(self) -> Iterator[Any]:
+        """The model with its present weights, whole on this process."""
+        yield self.accelerator.unwrap_model(self.model_wrapped)
 
     def record(self, metrics: dict[str, float]) -> None:
         """Add figures to the next training log, which gives their mean since the last."""

@@ -13,7 +13,6 @@ from transformers.trainer_utils import EvalLoopOutput
 
 from infotree.agents.chat import ChatFormat
 from infotree.agents.loop import Agent
-from infotree.agents.transformers_policy import TransformersPolicy
 from infotree.envs.making import ready
 from infotree.errors import InfrastructureError
 from infotree.search.advantages import GroupAdvantage
@@ -26,6 +25,7 @@ from infotree.train import tree_log
 from infotree.train.batches import Row, rows_of
 from infotree.train.config import InfoTreeConfig
 from infotree.train.grpo_seams import RowTrainer
+from infotree.train.sampling import sampling_policy
 from infotree.train.tasks import task_indices
 
 logger = logging.getLogger(__name__)
@@ -125,13 +125,14 @@ class InfoTreeTrainer(RowTrainer):
     ) -> tuple[list[Tree], dict[str, float]]:
         """Grow and save this process's share of the trees. The figures are those of all processes."""
         args = self.args
-        policy = TransformersPolicy(self.sampling_model(), self.text_tokenizer, args.rollout_batch_size)
-        agent = Agent(policy, self.chat, args.max_completion_length, args.temperature)
-        search, failure = TreeSearch(agent, strategy, args.rollout_batch_size, lockstep=args.full_determinism), ""
-        try:
-            trees = search.grow(env, self._share(tasks), self._share(seeds))
-        except RolloutsFailedError as error:  # the other processes may have done better
-            trees, failure = error.trees, str(error)
+        failure = ""
+        with sampling_policy(self) as policy:
+            agent = Agent(policy, self.chat, args.max_completion_length, args.temperature)
+            search = TreeSearch(agent, strategy, args.rollout_batch_size, lockstep=args.full_determinism)
+            try:
+                trees = search.grow(env, self._share(tasks), self._share(seeds))
+            except RolloutsFailedError as error:  # the other processes may have done better
+                trees, failure = error.trees, str(error)
         tree_log.write_step(
             Path(args.output_dir, folder), _fit_to_store(trees, env), self.state.global_step, args.process_index
         )
