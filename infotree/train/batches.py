@@ -2,75 +2,89 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from itertools import groupby
 
-import torch
+import numpy as np
 
 from infotree.search.tree import Tree
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Row:
     """One episode from its prompt to its leaf."""
 
-    ids: Sequence[int]
-    trained: Sequence[bool]
-    logprobs: Sequence[float]  # as sampled
+    ids: np.ndarray
+    trained: np.ndarray  # the places in `ids` of the tokens that are trained
+    logprobs: np.ndarray  # of those, as sampled
     advantage: float
+    tree: int = 0  # rows of one tree stay together
 
 
 # For a process that has run out of rows: every process must take part in each forward and backward pass.
-FILLER = Row(ids=(0, 0), trained=(False, False), logprobs=(0.0, 0.0), advantage=0.0)
+FILLER = Row(np.zeros(2, np.int64), np.zeros(0, np.int64), np.zeros(0, np.float32), 0.0)
+
+# A shared token is not computed again, but its keys and values are copied for each row that attends to it.
+_SHARED_TOKENS_PER_TOKEN = 8
 
 
 def rows_of(trees: Iterable[Tree], mask_truncated: bool = False) -> list[Row]:
     """A row for every leaf. With `mask_truncated`, an episode that ran out of tokens has nothing to train."""
     rows = []
-    for tree in trees:
+    for number, tree in enumerate(trees):
         for leaf in tree.leaves:
             assert leaf.advantage is not None
             ids, sampled, logprobs = tree.tokens(leaf)
-            if mask_truncated and leaf.turn.ending == "token_limit":
-                sampled = [False] * len(ids)
-            rows.append(Row(ids, sampled, logprobs, leaf.advantage))
+            trained = np.flatnonzero([] if mask_truncated and leaf.turn.ending == "token_limit" else sampled)
+            rows.append(Row(np.array(ids), trained, np.array(logprobs, np.float32)[trained], leaf.advantage, number))
     return rows
 
 
-def micro_batch_sizes(counts: Sequence[int], most: int) -> list[int]:
-    """Sizes that use up every process's count of rows exactly, so that all can run the same sizes in step.
-
-    There is always one, so that a step without rows still gives gradients, of zero.
-    """
-    sizes, done = [], 0
-    for count in sorted(counts):
-        while done < count:
-            sizes.append(min(most, count - done))
-            done += sizes[-1]
-    return sizes or [1]
+def shared_length(first: Row, second: Row) -> int:
+    """How many tokens two rows have in common at their start."""
+    length = min(len(first.ids), len(second.ids))
+    differences = np.flatnonzero(first.ids[:length] != second.ids[:length])
+    return int(differences[0]) if len(differences) else length
 
 
-def collate(rows: Sequence[Row], pad_id: int, multiple: int | None, longest: int | None) -> dict[str, torch.Tensor]:
-    """The rows under the names that TRL's loss reads.
+def split_padded(rows: Iterable[Row], most_tokens: int) -> list[list[Row]]:
+    """Micro-batches of rows side by side. The longest go first, so that any lack of memory shows at once."""
+    batches: list[list[Row]] = []
+    for row in sorted(rows, key=lambda row: -len(row.ids)):
+        if not batches or (len(batches[-1]) + 1) * len(batches[-1][0].ids) > most_tokens:
+            batches.append([])
+        batches[-1].append(row)
+    return batches
 
-    All padding is on the right, since TRL passes no position ids and padding on the left would shift a model with
-    learned positions. So the "prompt" is only what precedes every row's first trained token, and `tool_mask` hides
-    the rest of a longer prompt as it hides tool output.
-    """
-    split = min(row.trained.index(True) if any(row.trained) else len(row.ids) - 1 for row in rows)
-    width = max(len(row.ids) for row in rows)
-    if multiple:
-        width = min(-(-width // multiple) * multiple, longest or width + multiple)
 
-    def padded(values: Iterable[Sequence[float]], pad: float, dtype: torch.dtype) -> torch.Tensor:
-        return torch.tensor([[*row, *[pad] * (width - len(row))] for row in values], dtype=dtype)
+def split_packed(rows: Iterable[Row], most_tokens: int) -> list[list[Row]]:
+    """Micro-batches in which each row follows the one that it shares most with. A tree is cut only if it has to be."""
+    trees = [sorted(tree, key=_spelling) for _, tree in groupby(rows, key=lambda row: row.tree)]
+    batches: list[list[Row]] = []
+    used = 0
+    for tree in sorted(trees, key=lambda tree: _spelling(tree[0])):
+        rest = sum(map(_cost, tree[1:], tree))
+        fits_alone = len(tree[0].ids) + rest <= most_tokens
+        for row in tree:
+            cost = _cost(row, batches[-1][-1]) if batches else 0
+            if not batches or used + cost + (rest if fits_alone and row is tree[0] else 0) > most_tokens:
+                batches.append([])
+                used, cost = 0, len(row.ids)
+            batches[-1].append(row)
+            used += cost
+    return batches
 
-    ids = padded((row.ids for row in rows), pad_id, torch.long)
-    attention = padded(([1] * len(row.ids) for row in rows), 0, torch.long)
-    return {
-        "prompt_ids": ids[:, :split],
-        "prompt_mask": attention[:, :split],
-        "completion_ids": ids[:, split:],
-        "completion_mask": attention[:, split:],
-        "tool_mask": padded((row.trained for row in rows), 0, torch.long)[:, split:],
-        "sampling_per_token_logps": padded((row.logprobs for row in rows), 0.0, torch.float32)[:, split:],
-        "advantages": torch.tensor([row.advantage for row in rows], dtype=torch.float32),
-    }
+
+def _spelling(row: Row) -> bytes:
+    return row.ids.tobytes()  # in any order of this kind, rows with a common start are neighbours
+
+
+def _cost(row: Row, before: Row) -> int:
+    shared = shared_length(row, before)
+    return len(row.ids) - shared + shared // _SHARED_TOKENS_PER_TOKEN
+
+
+def padded(values: Sequence[np.ndarray], width: int, fill: float = 0) -> np.ndarray:
+    table = np.full((len(values), width), fill, values[0].dtype)
+    for line, value in zip(table, values, strict=True):
+        line[: len(value)] = value
+    return table

@@ -4,6 +4,7 @@ TRL's loop expects groups of one size, cut into a fixed number of equal micro-ba
 rows on each process, and runs TRL's own loss on as many micro-batches as they need.
 """
 
+import logging
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -11,6 +12,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from accelerate.utils import gather_object
 from accelerate.utils.memory import clear_device_cache
@@ -20,13 +22,17 @@ from trl import GRPOTrainer
 from trl.trainer.utils import use_adapter
 
 from infotree.train import checkpoints
-from infotree.train.batches import FILLER, Row, collate, micro_batch_sizes
+from infotree.train.batches import FILLER, Row, padded, split_packed, split_padded
+from infotree.train.packing import Layout, causal_lm, why_not_packable
+
+logger = logging.getLogger(__name__)
 
 _MEAN_OVER_TOKENS = ("dapo", "bnpo", "cispo", "vespo")  # the other loss types take a mean over rows
 
 
 @dataclass(frozen=True)
 class MicroBatch:
+    layout: Layout
     inputs: dict[str, torch.Tensor]
     weight: float  # turns this micro-batch's mean loss into its share of the whole step's
 
@@ -58,6 +64,7 @@ class RowTrainer(GRPOTrainer):
         )
         self.text_tokenizer = self._tokenizer
         self._updates: list[list[MicroBatch]] = []
+        self._packing: bool | None = None
         self.add_callback(checkpoints.SaveBetweenGenerations)
         if args.disable_dropout:
             _zero_dropout_rates(self.model)
@@ -80,15 +87,16 @@ class RowTrainer(GRPOTrainer):
         return super().train(*args, **kwargs)
 
     def training_step(self, model: Any, inputs: Any, num_items_in_batch: Any = None) -> torch.Tensor:
-        start = time.perf_counter()
+        start = grown = time.perf_counter()
         model.train()
         if hasattr(self.optimizer, "train"):  # schedule-free optimisers
             self.optimizer.train()
         batch, place = divmod(self.state.global_step, self.args.steps_per_generation * self.num_iterations)
         if place == 0 or not self._updates:
             self._updates = []  # frees the last generation before the next is grown
-            self._updates = [self._micro_batches(rows) for rows in self.roll_out(batch)]
-        grown = time.perf_counter()
+            steps = self.roll_out(batch)
+            grown = time.perf_counter()
+            self._updates = [self._micro_batches(rows) for rows in steps]
         loss = self._backward(model, self._updates[place % len(self._updates)])
         if self.args.torch_empty_cache_steps and self.state.global_step % self.args.torch_empty_cache_steps == 0:
             clear_device_cache()
@@ -131,53 +139,108 @@ class RowTrainer(GRPOTrainer):
 
     def _micro_batches(self, rows: list[Row]) -> list[MicroBatch]:
         def amount(rows: Sequence[Row]) -> int:
-            return sum(sum(row.trained) for row in rows) if self.loss_type in _MEAN_OVER_TOKENS else len(rows)
+            return sum(len(row.trained) for row in rows) if self.loss_type in _MEAN_OVER_TOKENS else len(rows)
 
-        totals, counts = zip(*gather_object([(amount(rows), len(rows))]), strict=True)
-        rows = sorted(rows, key=lambda row: -len(row.ids))  # little padding, and any lack of memory shows at once
-        micro_batches = []
-        for size in micro_batch_sizes(counts, self.args.per_device_train_batch_size):
-            chunk, rows = rows[:size], rows[size:]
-            # Gradients are averaged over the processes, and each holds only a part of the step.
-            weight = amount(chunk) * self.accelerator.num_processes / max(sum(totals), 1)
-            micro_batches.append(MicroBatch(self._inputs(chunk or [FILLER] * size), weight))
+        longest = max((len(row.ids) for row in rows), default=0)
+        most = self.args.max_tokens_per_batch or self.args.per_device_train_batch_size * longest
+        # Where the loss is the advantage's alone, a row without one adds nothing but its share of the mean.
+        more_terms = self.beta or self._entropy_bonus_enabled or self.aux_loss_enabled or self.top_entropy_quantile < 1
+        useful = [row for row in rows if more_terms or (row.advantage and len(row.trained))]
+        chunks = (split_packed if self._packs() else split_padded)(useful, most)
+        totals, counts = zip(*gather_object([(amount(rows), len(chunks))]), strict=True)
+        # Gradients are averaged over the processes, and each holds only a part of the step.
+        share = self.accelerator.num_processes / max(sum(totals), 1)
+        micro_batches = [self._micro_batch(chunk, amount(chunk) * share) for chunk in chunks]
+        # There is always one, so that the optimiser gets gradients, if only of zero.
+        micro_batches += [self._micro_batch([FILLER], 0.0) for _ in range(max(1, *counts) - len(chunks))]
+        self.record({"tokens/computed": sum(gather_object([sum(each.layout.tokens for each in micro_batches)]))})
         return micro_batches
 
-    def _inputs(self, rows: Sequence[Row]) -> dict[str, torch.Tensor]:
-        longest = getattr(self.model.config.get_text_config(), "max_position_embeddings", None)
-        inputs = collate(rows, self._tokenizer.pad_token_id, self.pad_to_multiple_of, longest)
-        inputs = {name: tensor.to(self.accelerator.device) for name, tensor in inputs.items()}
-        # TRL divides this by the processes and steps, so its token-level losses become this micro-batch's mean.
+    def _packs(self) -> bool:
+        """Decided at the first step, when the model is ready on every process."""
+        if self._packing is None and self.args.pack_trees:
+            exact = self.accelerator.mixed_precision == "no" and causal_lm(self.model).dtype == torch.float32
+            with _evaluating(self.model), self.accelerator.autocast():
+                reason = why_not_packable(self.model, self.accelerator.device, exact)
+            if self.aux_loss_enabled:
+                reason = "its router's loss counts each episode's tokens (router_aux_loss_coef=0 drops that loss)"
+            reason = next(filter(None, gather_object([reason])), None)
+            if reason and self.accelerator.is_main_process:
+                logger.warning("This model's trees are trained in rows and not packed, because %s.", reason)
+            self._packing = not reason
+        return bool(self._packing)
+
+    def _micro_batch(self, rows: Sequence[Row], weight: float) -> MicroBatch:
+        """TRL's loss gets one line for each row, which holds its trained tokens and nothing else."""
+        device, width = self.accelerator.device, max(1, *(len(row.trained) for row in rows))
+        layout = Layout(rows, self._packs(), device, self.pad_to_multiple_of)
         shares = self.accelerator.num_processes * self.args.steps_per_generation
-        inputs["num_items_in_batch"] = inputs["tool_mask"].sum().clamp(min=1) * shares
+        mask = torch.from_numpy(padded([np.ones_like(row.trained) for row in rows], width)).to(device)
+        inputs = {
+            "prompt_ids": mask[:, :0],
+            "prompt_mask": mask[:, :0],
+            "completion_ids": mask,  # only its shape is read
+            "completion_mask": mask,
+            "sampling_per_token_logps": torch.from_numpy(padded([row.logprobs for row in rows], width)).to(device),
+            "advantages": torch.tensor([row.advantage for row in rows], dtype=torch.float32, device=device),
+            # TRL divides this by the processes and steps, so its token-level losses become this micro-batch's mean.
+            "num_items_in_batch": mask.sum().clamp(min=1) * shares,
+        }
         if self.args.steps_per_generation * self.num_iterations > 1:
-            inputs["old_per_token_logps"] = self._logprobs(self.model, inputs)
+            inputs["old_per_token_logps"] = self._logprobs(self.model, layout)
         if self.beta and self.ref_model is not None:
-            inputs["ref_per_token_logps"] = self._logprobs(self.ref_model, inputs)
+            inputs["ref_per_token_logps"] = self._logprobs(self.ref_model, layout)
         elif self.beta:
             peft_model = self.accelerator.unwrap_model(self.model)
             with use_adapter(peft_model, adapter_name="ref" if "ref" in peft_model.peft_config else None):
-                inputs["ref_per_token_logps"] = self._logprobs(self.model, inputs)
-        return inputs
+                inputs["ref_per_token_logps"] = self._logprobs(self.model, layout)
+        return MicroBatch(layout, inputs, weight)
 
-    def _logprobs(self, model: Any, inputs: dict[str, torch.Tensor]) -> torch.Tensor:
-        ids = torch.cat([inputs["prompt_ids"], inputs["completion_ids"]], dim=1)
-        mask = torch.cat([inputs["prompt_mask"], inputs["completion_mask"]], dim=1)
-        was_training = model.training
-        model.eval()  # which passes activation checkpointing by; TRL's way to switch it off leaks a hook each time
-        with torch.no_grad():
-            scored = self._get_per_token_logps_and_entropies(model, ids, mask, inputs["completion_ids"].size(1))
-        model.train(was_training)
-        return scored[0]
+    def _logprobs(self, model: Any, layout: Layout) -> torch.Tensor:
+        with _evaluating(model), torch.no_grad(), layout.in_use(model), self.accelerator.autocast():
+            return layout.score(model)[0]
+
+    def _get_per_token_logps_and_entropies(self, model: Any, *_: Any, compute_aux_loss: bool, **__: Any) -> Any:
+        """TRL's loss calls this for the micro-batch that `_backward` is at."""
+        with self.accelerator.autocast():
+            return self._layout.score(model, **({"output_router_logits": True} if compute_aux_loss else {}))
 
     def _backward(self, model: Any, micro_batches: list[MicroBatch]) -> torch.Tensor:
         total = torch.zeros((), device=self.args.device)
         for micro_batch in micro_batches:
-            last = micro_batch is micro_batches[-1]
+            last, self._layout = micro_batch is micro_batches[-1], micro_batch.layout
             self.accelerator.gradient_state._set_sync_gradients(last)  # the entropy control reads it
-            with nullcontext() if last else self.accelerator.no_sync(model):
-                with self.compute_loss_context_manager():
+            # FSDP would keep whole gradients on each process until they are synchronised.
+            synchronising = nullcontext() if last or self.is_fsdp_enabled else self.accelerator.no_sync(model)
+            with synchronising, self._layout.in_use(model):
+                with self.compute_loss_context_manager(), _uneven_gathers(self.accelerator):
                     loss = self.compute_loss(model, micro_batch.inputs) * micro_batch.weight
                 self.accelerator.backward(loss)
             total += loss.detach()
         return total
+
+
+@contextmanager
+def _evaluating(model: Any) -> Iterator[None]:
+    """This also passes activation checkpointing by. TRL's way to switch that off leaks a hook each time."""
+    was_training = model.training
+    model.eval()
+    try:
+        yield
+    finally:
+        model.train(was_training)
+
+
+@contextmanager
+def _uneven_gathers(accelerator: Any) -> Iterator[None]:
+    """TRL's loss gathers a figure for each row, and takes extremes that skip NaN. Processes differ in their rows."""
+    gather = accelerator.gather
+
+    def padded_gather(tensor: torch.Tensor) -> torch.Tensor:
+        return gather(accelerator.pad_across_processes(tensor, pad_index=torch.nan) if tensor.dim() else tensor)
+
+    accelerator.gather = padded_gather
+    try:
+        yield
+    finally:
+        del accelerator.gather

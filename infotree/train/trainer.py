@@ -1,6 +1,7 @@
 """`InfoTreeTrainer`: GRPO on trees of rollouts."""
 
 import logging
+import os
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from pathlib import Path
@@ -179,8 +180,19 @@ def _check_arguments(args: Any, eval_env: Any, strategy: Strategy | None, peft_c
         raise ValueError("num_generations differs from the leaves in the budget of your own strategy. Leave it out.")
     if args.sync_ref_model and peft_config is not None:
         raise ValueError("sync_ref_model does not work with LoRA, whose reference is the model without its adapter.")
+    if args.fsdp or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true":
+        _check_fsdp(args)
     if args.disable_dropout and getattr(peft_config, "lora_dropout", None):
         logger.warning("lora_dropout has no effect, because disable_dropout is on.")
+
+
+def _check_fsdp(args: InfoTreeConfig) -> None:
+    if not args.use_vllm:
+        raise ValueError("FSDP needs use_vllm: processes sample unequal amounts, which a sharded model cannot do.")
+    if args.sync_ref_model:
+        raise ValueError("sync_ref_model does not work with FSDP, as a checkpoint cannot hold a sharded reference.")
+    if int((args.fsdp_plugin_args or {}).get("fsdp_version") or os.environ.get("FSDP_VERSION", 1)) != 2:
+        raise ValueError("InfoTree needs version 2 of FSDP: set fsdp_version to 2.")
 
 
 def _ready(envs: Any, args: InfoTreeConfig) -> Any:

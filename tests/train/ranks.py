@@ -4,9 +4,18 @@ import sys
 from pathlib import Path
 
 import torch
+from accelerate import FullyShardedDataParallelPlugin
+from accelerate.utils import DistributedType
 
 from infotree.errors import SandboxError
+from infotree.search import load_trees
+from infotree.train.batches import rows_of
 from tests.train import toys
+
+SETTINGS = {
+    "dapo": {"loss_type": "dapo"},
+    "grpo": {"loss_type": "grpo", "beta": 0.1, "max_tokens_per_batch": 300},  # with KL, both processes have rows
+}
 
 
 class UnevenEnv(toys.CounterEnv):
@@ -23,15 +32,33 @@ class UnevenEnv(toys.CounterEnv):
         return int(task.id) % 2 == 0 and super().grade(task, answer)
 
 
-def run(folder, loss_type):
+def make_trainer(folder, name, model):
     options = {"max_steps": 2, "prompts_per_step": 4, "num_generations": 17, "shuffle_dataset": False, "optim": "sgd"}
-    trainer = toys.make_trainer(folder, env=UnevenEnv(8), loss_type=loss_type, max_grad_norm=0.0, **options)
+    return toys.make_trainer(folder, model, env=UnevenEnv(8), max_grad_norm=0.0, **options | SETTINGS[name])
+
+
+def finish(trainer):
     gradients = toys.train_for_gradients(trainer)
     if trainer.accelerator.is_main_process:
         result = {"gradients": gradients, "log": trainer.state.log_history[0], "world": trainer.args.world_size}
-        torch.save(result, Path(folder, "result.pt"))
+        result["sharded"] = hasattr(next(trainer.model.parameters()), "full_tensor")
+        torch.save(result, Path(trainer.args.output_dir, "result.pt"))
+
+
+def sharded(folder, name, model, trees):
+    """FSDP on the trees that this process grew before. Accelerate shards only on GPUs, so it is told to here."""
+    trainer = make_trainer(folder, name, model)
+    plugin = FullyShardedDataParallelPlugin(fsdp_version=2, auto_wrap_policy="transformer_based_wrap")
+    vars(trainer.accelerator.state).update(distributed_type=DistributedType.FSDP, fsdp_plugin=plugin)
+    trainer.is_fsdp_enabled = True
+    rank = trainer.args.process_index
+    trainer.roll_out = lambda step: [rows_of(load_trees(trees / f"step-{step:06}-{rank:03}.jsonl"))]
+    return trainer
 
 
 if __name__ == "__main__":
-    for name in sys.argv[2:]:
-        run(Path(sys.argv[1], name), name)
+    torch.distributed.init_process_group("gloo")
+    runs, model = Path(sys.argv[1]), sys.argv[2]
+    for name in SETTINGS:
+        finish(make_trainer(runs / name, name, model))
+    finish(sharded(runs / "fsdp", "grpo", model, runs / "grpo" / "trees"))

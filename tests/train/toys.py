@@ -99,7 +99,8 @@ class Gradients(TrainerCallback):
         self.steps = []
 
     def on_pre_optimizer_step(self, args, state, control, model, **_):
-        self.steps.append(torch.cat([p.grad.flatten() for p in model.parameters() if p.grad is not None]))
+        gradients = [p.grad for p in model.parameters() if p.grad is not None]
+        self.steps.append(torch.cat([getattr(each, "full_tensor", each.detach)().flatten() for each in gradients]))
 
 
 def train_for_gradients(trainer):
