@@ -13,9 +13,13 @@ def tally(trees: Iterable[Tree]) -> Counter[str]:
     totals: Any = Counter()  # some totals are floats, which Counter adds but its annotations refuse
     for tree in trees:
         totals.update(trees=bool(tree.leaves), mixed=tree.is_mixed, dropped=tree.dropped, errors=len(tree.errors))
+        totals.update(speculated=sum(len(s.chosen) for s in tree.selections if s.stale))
+        totals.update(rolled_back=len(tree.rolled_back))
+        wasted = [turn for expansion in tree.rolled_back for turns in expansion.rollouts for turn in turns]
+        for turn in [*(node.turn for node in tree.nodes), *wasted]:
+            totals.update(sampled=len(turn.ids), observed=len(turn.observation_ids), entropy=sum(turn.entropies))
         for node in tree.nodes:
             turn = node.turn
-            totals.update(sampled=len(turn.ids), observed=len(turn.observation_ids), entropy=sum(turn.entropies))
             totals.update(trained=len(turn.ids) * node.visits)
             if node.is_leaf:
                 totals.update(leaves=1, wins=turn.reward > 0, reward=turn.reward, square=turn.reward**2)
@@ -45,7 +49,7 @@ def summarise(totals: Counter[str]) -> dict[str, float]:
         "tokens/trained": totals["trained"],
         "failures/errors": totals["errors"],
         "failures/dropped": totals["dropped"],
-    }
+    } | ({"tree/acceptance_rate": 1 - mean("rolled_back", "speculated")} if totals["speculated"] else {})
 
 
 def summarise_envs(totals: dict[str, Counter[str]]) -> dict[str, float]:

@@ -3,12 +3,12 @@
 import json
 import os
 from collections.abc import Iterable, Iterator
-from dataclasses import fields
+from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
 from infotree.agents.loop import Turn
-from infotree.search.tree import Node, Selection, Tree
+from infotree.search.tree import Node, RolledBack, Selection, Tree
 
 FORMAT_VERSION = 1
 
@@ -58,9 +58,10 @@ def _record(tree: Tree) -> dict[str, Any]:
         "dropped": tree.dropped,
         "errors": tree.errors,
         "selections": [
-            {"chosen": s.chosen, "scores": [{"node": node, "terms": terms} for node, terms in s.scores.items()]}
+            vars(s) | {"scores": [{"node": node, "terms": terms} for node, terms in s.scores.items()]}
             for s in tree.selections
         ],
+        "rolled_back": [asdict(expansion) for expansion in tree.rolled_back],
         "nodes": [
             {"id": n.id, "parent": n.parent, "depth": n.depth, "visits": n.visits, "value": n.value}
             | {"advantage": n.advantage, **vars(n.turn)}
@@ -82,8 +83,12 @@ def _tree(record: dict[str, Any]) -> Tree:
         sample=record["sample"],
         nodes=[Node(n["id"], n["parent"], n["depth"], _turn(n), advantage=n["advantage"]) for n in record["nodes"]],
         selections=[
-            Selection({score["node"]: score["terms"] for score in s["scores"]}, s["chosen"])
+            Selection({score["node"]: score["terms"] for score in s["scores"]}, s["chosen"], s["stale"])
             for s in record["selections"]
+        ],
+        rolled_back=[
+            RolledBack(each["start"], [list(map(_turn, turns)) for turns in each["rollouts"]])
+            for each in record["rolled_back"]
         ],
         dropped=record["dropped"],
         errors=record["errors"],

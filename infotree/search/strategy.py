@@ -18,10 +18,14 @@ class Budget:
     nodes_per_round: int = 1
     rollouts_per_node: int = 2
     max_depth: int = 6  # of a node that may be expanded
+    max_staleness: int = 0  # an expansion may start while this many back-ups are still to come
+    max_rollbacks: int = 2  # of such expansions, in one tree
 
     def __post_init__(self) -> None:
         if not 1 <= self.initial <= self.leaves or min(self.nodes_per_round, self.rollouts_per_node) < 1:
             raise ValueError(f"A budget needs 1 <= initial <= leaves, and rounds of 1 or more rollouts: {self}")
+        if min(self.max_staleness, self.max_rollbacks) < 0:
+            raise ValueError(f"max_staleness and max_rollbacks cannot be negative: {self}")
 
     def next_round(self, spent: int) -> list[int]:
         """How many rollouts each of the best nodes gets, when `spent` are done. Empty when the tree is finished."""
@@ -56,6 +60,10 @@ class SearchOptions:
     nodes_per_round: int = field(default=1, metadata={"help": "N: nodes expanded in each round."})
     rollouts_per_node: int = field(default=2, metadata={"help": "K: rollouts from each expanded node."})
     max_depth: int = field(default=6, metadata={"help": "d_max: the deepest node that may be expanded."})
+    max_staleness: int = field(
+        default=0, metadata={"help": "Speculative Expansion: how many versions old a score may be. The paper has 2."}
+    )
+    max_rollbacks: int = field(default=2, metadata={"help": "The most speculative expansions that a tree rolls back."})
     uucb_exploration: float = field(default=1.0, metadata={"help": "c: the weight of UUCB's exploration term."})
     uucb_entropy: float = field(default=0.05, metadata={"help": "The weight of UUCB's entropy bonus."})
     uucb_cost: float = field(default=0.35, metadata={"help": "The weight of UUCB's tool-cost penalty."})
@@ -79,14 +87,19 @@ def _infotree(leaves: int, options: SearchOptions, group: GroupAdvantage) -> Str
     _check_count("initial_rollouts", initial, leaves)
     for name in ("nodes_per_round", "rollouts_per_node", "max_depth"):
         _check_count(name, getattr(options, name))
+    for name in ("max_staleness", "max_rollbacks"):
+        _check_count(name, getattr(options, name), low=0)
+    if not options.max_staleness and options.max_rollbacks != SearchOptions.max_rollbacks:
+        raise ValueError("max_rollbacks has no effect while max_staleness is 0. Leave it out.")
     for name in ("uucb_exploration", "uucb_entropy", "uucb_cost", "uucb_depth"):
         _check(name, getattr(options, name), 0)
     for name in ("hierarchical_weight", "hierarchical_decay"):
         _check(name, getattr(options, name), 0, 1)
     if options.hierarchical_schedule == "constant" and options.hierarchical_decay != SearchOptions.hierarchical_decay:
         raise ValueError("hierarchical_decay has no effect on the schedule 'constant'. Leave it out.")
+    rounds = options.nodes_per_round, options.rollouts_per_node, options.max_depth
     return Strategy(
-        Budget(leaves, initial, options.nodes_per_round, options.rollouts_per_node, options.max_depth),
+        Budget(leaves, initial, *rounds, options.max_staleness, options.max_rollbacks),
         UUCB(options.uucb_exploration, options.uucb_entropy, options.uucb_cost, options.uucb_depth, options.max_depth),
         HierarchicalAdvantage(
             options.hierarchical_weight, options.hierarchical_decay, group, options.hierarchical_schedule
@@ -94,10 +107,10 @@ def _infotree(leaves: int, options: SearchOptions, group: GroupAdvantage) -> Str
     )
 
 
-def _check_count(name: str, value: int, high: int | None = None) -> None:
+def _check_count(name: str, value: int, high: int | None = None, low: int = 1) -> None:
     if not isinstance(value, Integral):
         raise ValueError(f"{name} must be a whole number, not {value!r}.")
-    _check(name, value, 1, high)
+    _check(name, value, low, high)
 
 
 def _check(name: str, value: float, low: float, high: float | None = None) -> None:

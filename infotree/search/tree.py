@@ -36,6 +36,15 @@ class Selection:
 
     scores: dict[int, dict[str, float]]
     chosen: list[int]
+    stale: int = 0  # the back-ups that were still to come; above 0, the expansions are speculative
+
+
+@dataclass(frozen=True)
+class RolledBack:
+    """A speculative expansion of the node `start` that was not kept. Its rollouts are not trained."""
+
+    start: int
+    rollouts: list[list[Turn]]
 
 
 def _only_the_root() -> list[Node]:
@@ -55,6 +64,7 @@ class Tree:
     step: int = 0  # the optimiser steps that the policy had taken
     nodes: list[Node] = field(default_factory=_only_the_root)
     selections: list[Selection] = field(default_factory=list)
+    rolled_back: list[RolledBack] = field(default_factory=list)
     dropped: int = 0  # rollouts given up, which have no node and no reward
     errors: list[str] = field(default_factory=list)  # each failure that was ours, retried or not
 
@@ -100,8 +110,12 @@ class Tree:
         """A copy with the shape and rewards alone, for tasks that may not be stored in the clear."""
         blank: Any = {"text": "", "observation": "", "ids": (), "logprobs": (), "entropies": (), "observation_ids": ()}
         nodes = [replace(node, turn=replace(node.turn, **blank)) for node in self.nodes]
+        rolled_back = [
+            RolledBack(each.start, [[replace(turn, **blank) for turn in turns] for turns in each.rollouts])
+            for each in self.rolled_back
+        ]
         errors = [error.partition(":")[0] for error in self.errors]
-        return replace(self, prompt="", prompt_ids=(), nodes=nodes, errors=errors)
+        return replace(self, prompt="", prompt_ids=(), nodes=nodes, rolled_back=rolled_back, errors=errors)
 
     def tokens(self, leaf: Node) -> tuple[list[int], list[bool], list[float]]:
         """The exact ids of an episode from its prompt on, whether each was sampled, and its log-probability or 0."""
