@@ -12,6 +12,7 @@ CLONE_FS, CLONE_NEWNS, CLONE_NEWUSER, CLONE_NEWNET = 0x200, 0x20000, 0x10000000,
 MS_RDONLY, MS_NOSUID, MS_NODEV, MS_NOEXEC, MS_REMOUNT, MS_NOATIME, MS_BIND, MS_MOVE = 1, 2, 4, 8, 32, 1024, 4096, 8192
 PR_SET_DUMPABLE, PR_SET_CHILD_SUBREAPER, PR_SET_NO_NEW_PRIVS = 4, 36, 38
 CAP_SYS_ADMIN = 1 << 21
+_MADV_COLLAPSE = 25
 USER = 1000  # the user and group that the model's code sees itself as
 
 _libc = ctypes.CDLL(None, use_errno=True)
@@ -57,6 +58,11 @@ def map_user(outer: int) -> None:
     write_setting("/proc/self/setgroups", "deny")
     write_setting("/proc/self/uid_map", f"{USER} {outer} 1")
     write_setting("/proc/self/gid_map", f"{USER} {outer} 1")
+
+
+def use_huge_pages(start: int, end: int) -> None:
+    """Move this range of memory to huge pages, where the kernel can (from Linux 6.1)."""
+    _libc.madvise(c_ulong(start), c_ulong(end - start), _MADV_COLLAPSE)
 
 
 def setns(fd: int) -> None:

@@ -14,6 +14,8 @@ from . import handle, linux, seccomp
 from .gate import Gate
 from .worker import CHANNEL, Worker
 
+_HUGE_PAGE = 2 << 20
+
 
 def start(config: dict[str, Any], gate: Gate) -> tuple[handle.Handle, int | None]:
     """Returns its handle, and the descriptor for the gate. Call this before any thread starts."""
@@ -58,6 +60,7 @@ def _become_worker(config: dict[str, Any], channel: socket.socket) -> NoReturn:
     _limit(config["limits"], config["isolated"])
     worker = Worker(bash, unhide=contained)
     sys.path[0], sys.argv = "", [""]
+    _gather_pages()
     listener = None
     try:
         # Elsewhere /bin/sh may be dash, which gives up when a signal interrupts its wait for the gate.
@@ -71,6 +74,17 @@ def _become_worker(config: dict[str, Any], channel: socket.socket) -> NoReturn:
     if listener is not None:
         os.close(listener)
     worker.serve()
+
+
+def _gather_pages() -> None:
+    """Most of the cost of a fork and of its exit is for each page, so hold the imported modules in few large ones."""
+    with open("/proc/self/maps") as file:
+        regions = [line.split() for line in file]
+    for span, access, _, _, _, *name in regions:
+        if access == "rw-p" and name in ([], ["[heap]"]):
+            start, end = (int(address, 16) for address in span.split("-"))
+            for page in range(start + -start % _HUGE_PAGE, end - _HUGE_PAGE + 1, _HUGE_PAGE):
+                linux.use_huge_pages(page, page + _HUGE_PAGE)  # one at a time: the kernel stops at one that is unused
 
 
 def _limit(limits: dict[str, int], isolated: bool) -> None:
