@@ -261,6 +261,11 @@ class TestFailures:
         for each in (fork(sandbox), sandbox):
             assert (python(each, "x"), bash(each, "echo $x")) == ("1", "1")
 
+    def test_a_crash_ends_its_call_though_a_child_lives_on(self, sandbox):
+        result = sandbox.run("python", "import os, time; os._exit(7) if os.fork() else time.sleep(600)", PATIENCE)
+        assert result.status == "crash"
+        assert "exit status 7" in result.output
+
     def test_a_crash_does_not_move_an_open_file(self, sandbox):
         sandbox.write_file("a", b"0123")
         python(sandbox, "import os; f = open('a', 'rb', 0); f.read(1)")

@@ -73,6 +73,7 @@ def test_closing_the_executor_leaves_nothing(executor, tmp_path):
     sandbox = executor.start()
     bash(sandbox, "mkdir d; touch d/a; chmod 0 d")
     held = [sandbox.snapshot(), fork(sandbox)]
+    python(sandbox, "1")  # after which the snapshot has a process to itself
     processes = processes_of(executor)
     assert len(processes) > len(held) + 2
     assert str(tmp_path) not in Path("/proc/self/mounts").read_text()
@@ -125,6 +126,8 @@ def test_nothing_outlives_its_owner(kind, number, tmp_path):
 def test_an_interrupted_call_ends_its_sandbox_and_no_other(executor):
     idle = idle_processes(executor)
     sandbox, other = executor.start(), executor.start()
+    python(sandbox, "x = 2")
+    snapshot = sandbox.snapshot()
 
     def interrupt():
         eventually(lambda: "sleep" in processes_of(executor).values())
@@ -139,6 +142,8 @@ def test_an_interrupted_call_ends_its_sandbox_and_no_other(executor):
         python(sandbox, "1")
     assert python(other, "1") == "1"
     other.close()
+    with snapshot, snapshot.fork() as branch:
+        assert python(branch, "x") == "2"
     eventually(lambda: processes_of(executor) == idle)
 
 

@@ -62,14 +62,15 @@ class Call:
             stack.callback(os.close, reader)
             stack.callback(os.close, writer)
             output = Output(reader, self._limits["output"])
+            stack.callback(original.unwatch)  # a snapshot may keep it, however the call ends
             fork = original.copy(watch=True)
             family = Family(fork.pid, self._limits["processes"])
             try:
-                with fork.gate.watch(family):
+                with fork.gate.watch(family), processes.exit_signal(fork.pid) as exited:
                     token = os.urandom(8).hex()
                     with suppress(Lost):  # it may die of the size of the code
                         fork.send("run", language, code, token, fd=writer)
-                    status, threads = self._wait(fork, family, token.encode(), reader, output, timeout)
+                    status, threads = self._wait(fork, family, token.encode(), reader, exited, output, timeout)
                 if status in ("ok", "error"):
                     status = self._keep(fork, status, threads)
             finally:
@@ -78,7 +79,7 @@ class Call:
                     processes.kill_descendants(fork.pid, Handle.pids)
                 if self.worker is not fork:
                     fork.close()
-                processes.kill_descendants(original.pid, Handle.pids)
+                original.kill_strays()
             if self.worker is original:
                 self._undo(family, offsets)
             else:
@@ -86,18 +87,27 @@ class Call:
             return status, output.finish(self._notes)
 
     def _wait(
-        self, fork: Handle, family: Family, token: bytes, reader: int, output: Output, timeout: float
+        self,
+        fork: Handle,
+        family: Family,
+        token: bytes,
+        reader: int,
+        exited: int | None,
+        output: Output,
+        timeout: float,
     ) -> tuple[str, bool]:
         """The status of the call, and whether it left Python threads running."""
         poll = select.poll()
-        for source in (reader, fork.connection, self.worker.connection, self._host):
-            poll.register(source, select.POLLIN)
+        for source in (reader, fork.connection, self._host, exited):
+            if source is not None:
+                poll.register(source, select.POLLIN)
+        poll.register(self.worker.connection, select.POLLHUP)
         deadline, tick = time.monotonic() + timeout, time.monotonic() + _TICK
         while True:
             ready = dict(poll.poll(1000 * max(0, min(deadline, tick) - time.monotonic())))
             if self._host in ready:
                 raise Lost("the host gave up on a call")
-            if self.worker.connection.fileno() in ready or family.too_large:
+            if self.worker.connection.fileno() in ready or exited in ready or family.too_large:
                 return "crash", False
             if reader in ready:
                 output.read()
@@ -108,6 +118,8 @@ class Call:
                         return "ok" if words[1] == b"1" else "error", words[2] != b"0"
                 if events & select.POLLHUP:
                     poll.unregister(fork.connection)
+            if exited is None and not processes.is_running(fork.pid):
+                return "crash", False
             if (now := time.monotonic()) >= deadline:
                 self._notes.append(f"Timed out after {timeout:g} s. {_UNDONE}")
                 return "timeout", False
@@ -137,7 +149,7 @@ class Call:
         return status
 
     def _undo(self, family: Family, offsets: dict[int, int]) -> None:
-        code = int(self.worker.answer())
+        code = int(self.worker.ask("collect", family.root))
         if offsets:
             self.worker.ask("seek", offsets)  # the fork shared the open files, and may have moved them
         if family.too_large:

@@ -4,6 +4,8 @@ import marshal
 import os
 import select
 import socket
+import threading
+from contextlib import suppress
 from typing import Any, ClassVar
 
 from . import processes
@@ -19,11 +21,21 @@ def channel() -> tuple[socket.socket, socket.socket]:
 
 
 class Handle:
+    """A sandbox and its snapshots may share one. Hold `lock` from an order to its answer, or to keep others' out."""
+
     pids: ClassVar[set[int]] = set()  # of all workers; any other process belongs to a call
 
     def __init__(self, connection: socket.socket, gate: Gate, pid: int = 0) -> None:
         connection.settimeout(PATIENCE)
         self.connection, self.gate, self.pid = connection, gate, pid
+        self.lock = threading.RLock()
+        self._holders = 1
+
+    def share(self) -> "Handle":
+        """The worker will now last for one more `close`."""
+        with self.lock:
+            self._holders += 1
+        return self
 
     def send(self, *order: Any, fd: int | None = None) -> None:
         data = marshal.dumps(order)
@@ -58,27 +70,38 @@ class Handle:
         close_all(fds)
         return text
 
-    def ask(self, *order: object) -> None:
-        self.send(*order)
-        self.answer()
+    def ask(self, *order: object) -> str:
+        with self.lock:
+            self.send(*order)
+            return self.answer()
 
     def copy(self, watch: bool = False) -> "Handle":
-        """Fork the worker. With `watch`, its next answer is the exit code of the copy."""
+        """Fork the worker. With `watch`, it can `collect` the copy's exit code until `unwatch`."""
         ours, theirs = channel()
         copy = Handle(ours, self.gate)
-        try:
-            with self.gate.permit(self.pid, "clone"):
-                with theirs:
-                    self.send("copy", watch, fd=theirs.fileno())
-                pid = int(copy.answer())
-            if pid in self.pids or processes.field(processes.read(pid, "status"), b"PPid") != self.pid:
-                raise Lost("its process named a child that is not its own")
-        except (Lost, OSError, ValueError) as error:
-            ours.close()
-            raise Lost(f"could not fork: {error}") from None
-        copy.pid = pid
-        self.pids.add(pid)
+        with self.lock:
+            try:
+                with self.gate.permit(self.pid, "clone"):
+                    with theirs:
+                        self.send("copy", watch, fd=theirs.fileno())
+                    pid = int(copy.answer())
+                if pid in self.pids or processes.field(processes.read(pid, "status"), b"PPid") != self.pid:
+                    raise Lost("its process named a child that is not its own")
+            except (Lost, OSError, ValueError) as error:
+                ours.close()
+                raise Lost(f"could not fork: {error}") from None
+            copy.pid = pid
+            self.pids.add(pid)
         return copy
+
+    def unwatch(self) -> None:
+        with self.lock, suppress(Lost):
+            self.send("unwatch")
+
+    def kill_strays(self) -> None:
+        """End every process below the worker that is neither a worker nor below one."""
+        with self.lock:  # a copy that is being made is not yet in `pids`
+            processes.kill_descendants(self.pid, self.pids)
 
     def is_alive(self) -> bool:
         poll = select.poll()
@@ -86,12 +109,14 @@ class Handle:
         return not poll.poll(0)
 
     def close(self) -> None:
-        if self.connection.fileno() < 0:
-            return
-        if self.is_alive():  # or else its pid may be another's by now
-            processes.kill(self.pid)
-        self.pids.discard(self.pid)
-        self.connection.close()
+        with self.lock:
+            self._holders -= 1
+            if self._holders:
+                return
+            if self.is_alive():  # or else its pid may be another's by now
+                processes.kill(self.pid)
+            self.pids.discard(self.pid)
+            self.connection.close()
 
 
 def close_all(fds: list[int]) -> None:

@@ -6,7 +6,7 @@ import select
 import signal
 import time
 from collections.abc import Container, Iterator
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 
 from . import linux
 from .errors import Lost
@@ -17,8 +17,11 @@ _PIDFD_OPEN = 434  # on every architecture; some builds of Python lack `os.pidfd
 def read(pid: int, name: str) -> bytes:
     """A file of a process, or nothing if the process is gone."""
     try:
-        with open(f"/proc/{pid}/{name}", "rb", buffering=0) as file:
-            return file.readall()
+        fd = os.open(f"/proc/{pid}/{name}", os.O_RDONLY)  # `open` would make twice the system calls
+        try:
+            return b"".join(iter(lambda: os.read(fd, 1 << 16), b""))
+        finally:
+            os.close(fd)
     except OSError:
         return b""
 
@@ -60,23 +63,32 @@ def lineage(thread: int) -> Iterator[int]:
         time.sleep(0.0005)  # an ancestor is exiting, and its children are about to get a new parent
 
 
-def is_running(pid: int) -> bool:
-    """Whether it has yet to finish exiting. /proc cannot say: it may hide a process that still has its children."""
+@contextmanager
+def exit_signal(pid: int) -> Iterator[int | None]:
+    """A descriptor that can be read once the process has exited. None if it is gone, or the system has no such."""
     try:
         fd = linux.syscall(_PIDFD_OPEN, pid, 0)
     except OSError as error:
-        if error.errno in (errno.ESRCH, errno.ENOENT, errno.EINVAL):
-            return False
-        if error.errno not in (errno.ENOSYS, errno.EPERM):  # an old kernel, or a container's filter
+        # The last two come from an old kernel, or a container's filter.
+        if error.errno not in (errno.ESRCH, errno.ENOENT, errno.EINVAL, errno.ENOSYS, errno.EPERM):
             raise
-        status = read(pid, "status")
-        return bool(status) and (b"\nState:\tZ" not in status or field(status, b"Threads") > 1)
-    poll = select.poll()
-    poll.register(fd, select.POLLIN)
+        fd = None
     try:
-        return not poll.poll(0)
+        yield fd
     finally:
-        os.close(fd)
+        if fd is not None:
+            os.close(fd)
+
+
+def is_running(pid: int) -> bool:
+    """Whether it has yet to finish exiting. /proc is a last resort: it may hide a process that still has children."""
+    with exit_signal(pid) as exited:
+        if exited is None:
+            status = read(pid, "status")
+            return bool(status) and (b"\nState:\tZ" not in status or field(status, b"Threads") > 1)
+        poll = select.poll()
+        poll.register(exited, select.POLLIN)
+        return not poll.poll(0)
 
 
 def memory(pids: list[int]) -> int:

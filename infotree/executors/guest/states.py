@@ -24,8 +24,9 @@ class State:
         self.closed = False
 
     def close(self) -> None:
-        self.closed = True
-        self.worker.close()
+        if not self.closed:
+            self.closed = True
+            self.worker.close()
 
 
 class Snapshot(State):
@@ -67,17 +68,18 @@ class Sandbox(State):
 
     def snapshot(self) -> Snapshot:
         pid = self.worker.pid
-        self.worker.ask("settle")
         try:
             with self.space.in_place():
-                descriptors.check_mappings(pid, self.space.folders)
-                directory, open_files = descriptors.directory(pid), descriptors.open_files(self.worker)
+                with self.worker.lock:  # a fork of an earlier snapshot passes a descriptor through it
+                    self.worker.ask("settle")
+                    descriptors.check_mappings(pid, self.space.folders)
+                    directory, open_files = descriptors.directory(pid), descriptors.open_files(self.worker)
                 self.files = image.capture(self.space.root, self.files)
         except (OSError, RecursionError) as error:
             if not self.worker.is_alive():
                 raise Lost("its process is gone") from None
             raise Unforkable(f"its files could not be read ({error})") from None
-        snapshot = Snapshot(self.worker.copy(), self.space, self.files)
+        snapshot = Snapshot(self.worker.share(), self.space, self.files)
         snapshot.directory, snapshot.open_files = directory, open_files
         return snapshot
 
@@ -94,7 +96,7 @@ class Sandbox(State):
     @contextmanager
     def _open(self, path: str, writing: bool) -> Iterator[BinaryIO]:
         flags = os.O_WRONLY | os.O_CREAT | os.O_TRUNC if writing else os.O_RDONLY
-        with self.space.in_place():
+        with self.space.in_place(), self.worker.lock:
             self.worker.send("open", path, flags | os.O_NONBLOCK, writing)
             _, fds = self.worker.receive()
         if not fds:

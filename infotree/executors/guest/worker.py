@@ -26,7 +26,6 @@ from os import (
     pipe,
     set_inheritable,
     setsid,
-    wait,
     waitpid,
     waitstatus_to_exitcode,
 )
@@ -75,24 +74,34 @@ class Worker:
         self._channel.sendmsg([text.encode(errors="replace")], rights)
 
     def copy(self, watch: bool, channel: int) -> None:
-        """Fork a worker that answers on `channel`. With `watch`, wait for it to exit and report how it did."""
-        signal(SIGCHLD, SIG_DFL if watch else SIG_IGN)
+        """Fork a worker that answers on `channel`. With `watch`, keep its exit code until `collect` or `unwatch`."""
+        if watch:
+            signal(SIGCHLD, SIG_DFL)
         try:
             pid = _fork_among_threads() if count_threads() else linux.fork()
-            if pid == 0:
-                dup2(channel, CHANNEL, inheritable=False)
-        finally:
-            close(channel)
+        except OSError:
+            pid = -1  # the closed channel says so; an answer on ours would be taken for that of the next order
         if pid == 0:
+            dup2(channel, CHANNEL, inheritable=False)
+        close(channel)
+        if pid == 0:
+            signal(SIGCHLD, SIG_IGN)
             setsid()
             linux.prctl(linux.PR_SET_CHILD_SUBREAPER, 1)
             self.reply(f"ok {getpid()}")
-        elif watch:
-            while (child := wait())[0] != pid:
+
+    def collect(self, pid: int) -> None:
+        """Wait for the watched copy to exit, and report how it did."""
+        self.reply(f"ok {waitstatus_to_exitcode(waitpid(pid, 0)[1])}")
+
+    def unwatch(self) -> None:
+        """Leave children to the kernel again, and clear away those that have died. It has no answer."""
+        signal(SIGCHLD, SIG_IGN)
+        try:
+            while waitpid(-1, WNOHANG)[0]:
                 pass
-            signal(SIGCHLD, SIG_IGN)
-            _reap()
-            self.reply(f"ok {waitstatus_to_exitcode(child[1])}")
+        except ChildProcessError:
+            pass
 
     def isolate(self, flags: int, kept: int) -> None:
         """Move to new namespaces, then give up every capability but those `kept` in reserve."""
@@ -221,15 +230,6 @@ class Worker:
             fds += [int.from_bytes(data, sys.byteorder) for _, _, data in rights]
             if packet[0] == 0:  # no more packets follow
                 return [*loads(b"".join(parts)), *fds]
-
-
-def _reap() -> None:
-    """Collect the children that died before SIGCHLD was ignored."""
-    try:
-        while waitpid(-1, WNOHANG)[0]:
-            pass
-    except ChildProcessError:
-        pass
 
 
 def _fork_among_threads(get: Any = random.getstate, put: Any = random.setstate) -> int:
