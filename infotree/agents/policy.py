@@ -1,6 +1,6 @@
 """What the agent loop asks of a language model: token ids in, token ids out."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any, Literal, Protocol
 
@@ -57,11 +57,11 @@ class Stream(Protocol):
         """Give up all requests, and forget whatever was computed from the present weights."""
 
 
-class _Batches:
+class Batches:
     """The stream of a policy that has only `generate`."""
 
-    def __init__(self, policy: Any) -> None:
-        self._policy = policy
+    def __init__(self, generate: Callable[[list[Request]], list[Completion]]) -> None:
+        self._generate = generate
         self._waiting: dict[Any, Request] = {}
 
     def add(self, key: Any, request: Request) -> None:
@@ -69,11 +69,12 @@ class _Batches:
 
     def step(self) -> list[tuple[Any, Completion]]:
         batch, self._waiting = self._waiting, {}
-        return list(zip(batch, self._policy.generate(list(batch.values())), strict=True))
+        return list(zip(batch, self._generate(list(batch.values())), strict=True))
 
     def clear(self) -> None:
         self._waiting = {}
 
 
 def as_stream(policy: Any) -> Stream:
-    return policy.stream() if hasattr(policy, "stream") else _Batches(policy)
+    """An agent that needs no policy has None, and never adds a request."""
+    return policy.stream() if hasattr(policy, "stream") else Batches(lambda requests: policy.generate(requests))

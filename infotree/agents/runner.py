@@ -22,7 +22,7 @@ _LINGER = 0.02  # seconds that an idle model waits for one more result, so as to
 
 
 class Runner:
-    """With `lockstep`, the model waits for every running call, so that its batches are the same in each run.
+    """With `lockstep`, the model finishes its requests and then waits for every call, so each run has the same batches.
 
     Attributes:
         seconds: The time spent sampling ("generate"), and waiting with nothing to sample ("tools").
@@ -58,7 +58,7 @@ class Runner:
 
     def advance(self) -> None:
         """Move some of the work on. An exception that a generator does not handle is raised here."""
-        if not self._ready:
+        if not self._ready and not (self._lockstep and self._under_way):
             self._collect()
         if not self._ready and self._sampling:
             start = time.perf_counter()

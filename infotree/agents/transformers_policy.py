@@ -1,14 +1,20 @@
 """A policy that samples from a transformers model."""
 
 import inspect
-import random
+import logging
 from collections.abc import Sequence
-from dataclasses import dataclass, field
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 
-from infotree.agents.policy import Completion, Request
+from infotree.agents.cached_stream import CachedStream, why_not_cached
+from infotree.agents.drafts import Draft, extend, sampling_mode
+from infotree.agents.policy import Batches, Completion, Request, Stream
+
+logger = logging.getLogger(__name__)
+
+_objections: WeakKeyDictionary[Any, str | None] = WeakKeyDictionary()  # by model: a trainer makes a policy each step
 
 
 class TransformersPolicy:
@@ -21,6 +27,8 @@ class TransformersPolicy:
     def __init__(self, model: Any, tokenizer: Any, batch_size: int = 128) -> None:
         if batch_size < 1:
             raise ValueError(f"batch_size must be 1 or more, not {batch_size}.")
+        if getattr(getattr(model, "active_peft_config", None), "is_prompt_learning", False):
+            raise ValueError("TransformersPolicy cannot place the virtual tokens of prompt or prefix tuning. Use LoRA.")
         self.model = model
         self.tokenizer = tokenizer
         self.batch_size = batch_size
@@ -41,20 +49,34 @@ class TransformersPolicy:
         return cls(model, AutoTokenizer.from_pretrained(name), batch_size)
 
     def generate(self, requests: Sequence[Request]) -> list[Completion]:
-        rows = [_Row(request, random.Random(request.seed)) for request in requests]
-        by_length = sorted(rows, key=lambda row: (len(row.request.prompt_ids), row.request.prompt_ids))
-        modes = [(module, module.training) for module in self.model.modules()]  # a frozen part may be in eval mode
-        self.model.eval()
-        try:
-            with torch.no_grad():
-                for start in range(0, len(rows), self.batch_size):
-                    self._decode(by_length[start : start + self.batch_size])
-        finally:
-            for module, training in modes:
-                module.training = training
-        return [Completion(tuple(r.ids), tuple(r.logprobs), tuple(r.entropies), r.finish) for r in rows]
+        stream = self.stream()
+        for place, request in enumerate(requests):
+            stream.add(place, request)
+        done: dict[int, Completion] = {}
+        while len(done) < len(requests):
+            done.update(stream.step())
+        return [done[place] for place in range(len(requests))]
 
-    def _decode(self, rows: list["_Row"]) -> None:
+    def stream(self) -> Stream:
+        """A stream with a cache of its own. Clear it, or take a new one, when the weights change."""
+        if self.model not in _objections:
+            _objections[self.model] = why_not_cached(self.model)
+            if reason := _objections[self.model]:
+                logger.warning("This model reads its whole context again for each turn, because %s.", reason)
+        if _objections[self.model]:
+            return Batches(self._generate_padded)
+        return CachedStream(self.model, self.tokenizer, self.batch_size)
+
+    def _generate_padded(self, requests: Sequence[Request]) -> list[Completion]:
+        """With the model's own attention and cache, which any architecture has."""
+        rows = [Draft(request, self.tokenizer) for request in requests]
+        by_length = sorted(rows, key=lambda row: (len(row.request.prompt_ids), row.request.prompt_ids))
+        with sampling_mode(self.model.modules()):
+            for start in range(0, len(rows), self.batch_size):
+                self._decode(by_length[start : start + self.batch_size])
+        return [row.completion() for row in rows]
+
+    def _decode(self, rows: list[Draft]) -> None:
         device = self.model.device
         prompts = {ids: i for i, ids in enumerate(dict.fromkeys(row.request.prompt_ids for row in rows))}
         width = max(map(len, prompts))
@@ -68,11 +90,7 @@ class TransformersPolicy:
         logits, mask = logits[source], mask[source]
 
         while True:
-            temperatures = torch.tensor([row.request.temperature for row in rows], device=device)
-            draws = torch.tensor([row.rng.random() for row in rows], device=device)
-            tokens, logprobs, entropies = sample(logits, temperatures, draws)
-            for row, *sampled in zip(rows, tokens.tolist(), logprobs.tolist(), entropies.tolist(), strict=True):
-                row.add(self.tokenizer, *sampled)
+            tokens = extend(rows, logits)
             live = [i for i, row in enumerate(rows) if row.finish is None]
             if not live:
                 return
@@ -94,49 +112,3 @@ class TransformersPolicy:
             **{name: value for name, value in optional.items() if name in self._accepted},
         )
         return output.logits[:, -1].to(ids.device), getattr(output, self._cache_name)
-
-
-def sample(
-    logits: torch.Tensor, temperatures: torch.Tensor, draws: torch.Tensor
-) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    """Each row's token, log-probability and entropy, from a uniform draw in [0, 1]. Greedy rows are scored at 1."""
-    greedy = temperatures == 0
-    logprobs = torch.log_softmax(logits.float() / temperatures.masked_fill(greedy, 1.0)[:, None], dim=-1)
-    probabilities = logprobs.exp()
-    cumulative = probabilities.cumsum(-1)
-    if not cumulative[:, -1].isfinite().all():
-        raise FloatingPointError("The model's logits are not finite. Its weights have diverged, or overflow the dtype.")
-    # The first token whose cumulative share reaches a target in (0, total] cannot have a probability of 0.
-    targets = draws.clamp(min=1e-30)[:, None] * cumulative[:, -1:]
-    tokens = torch.searchsorted(cumulative, targets)[:, 0]
-    if greedy.any():
-        tokens = torch.where(greedy, logprobs.argmax(-1), tokens)
-    entropies = -(probabilities * logprobs.clamp(min=-1e4)).sum(-1)
-    return tokens, logprobs.gather(1, tokens[:, None])[:, 0], entropies
-
-
-@dataclass
-class _Row:
-    request: Request
-    rng: random.Random
-    ids: list[int] = field(default_factory=list)
-    logprobs: list[float] = field(default_factory=list)
-    entropies: list[float] = field(default_factory=list)
-    finish: Any = None
-
-    def add(self, tokenizer: Any, token: int, logprob: float, entropy: float) -> None:
-        self.ids.append(token)
-        self.logprobs.append(logprob)
-        self.entropies.append(entropy)
-        if token in self.request.stop_ids:
-            self.finish = "stop_id"
-        elif self.request.stop_strings and self._completes_a_stop_string(tokenizer):
-            self.finish = "stop_string"
-        elif len(self.ids) >= self.request.max_tokens:
-            self.finish = "length"
-
-    def _completes_a_stop_string(self, tokenizer: Any) -> bool:
-        stops = self.request.stop_strings
-        tail = self.ids[-max(len(stop.encode()) for stop in stops) - 1 :]  # a token holds a byte or more
-        text = tokenizer.decode(tail)
-        return any(stop in text for stop in stops)

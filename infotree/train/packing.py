@@ -1,6 +1,5 @@
 """A micro-batch as the model reads it, packed or in padded rows, and the log-probabilities of its trained tokens."""
 
-import inspect
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from typing import Any
@@ -8,8 +7,15 @@ from typing import Any
 import numpy as np
 import torch
 
+from infotree.agents.path_attention import (
+    REFUSALS,
+    attention_by_paths,
+    causal_lm,
+    objection_to_config,
+    objection_to_trial,
+)
 from infotree.train.batches import Row, padded, shared_length
-from infotree.train.tree_attention import Paths, attention_by_paths
+from infotree.train.tree_attention import Paths
 
 
 class Layout:
@@ -80,11 +86,6 @@ def _side_by_side(rows: Sequence[Row], multiple: int) -> tuple[dict[str, Any], l
     return inputs, [number * width + np.arange(len(row.ids)) for number, row in enumerate(rows)]
 
 
-def causal_lm(model: Any) -> Any:
-    """The transformers model inside the wrappers of DDP, torch.compile and PEFT."""
-    return next(module for module in model.modules() if hasattr(type(module), "base_model_prefix"))
-
-
 def why_not_packable(model: Any, device: torch.device, exact: bool) -> str | None:
     """Try a small tree both ways. What shows only in long texts is read from the model's config.
 
@@ -92,11 +93,9 @@ def why_not_packable(model: Any, device: torch.device, exact: bool) -> str | Non
         model: In evaluation mode, with TRL's fused head.
         exact: Whether it computes in float32, and so has to agree closely.
     """
-    inner = causal_lm(model)
-    config = inner.config.get_text_config()
-    kinds = set(getattr(config, "layer_types", None) or ()) - {"full_attention", "sliding_attention"}
-    if kinds or "position_ids" not in inspect.signature(type(inner).forward).parameters:
-        return f"it has {kinds.pop()} layers" if kinds else "it takes no position ids"
+    if reason := objection_to_config(model):
+        return reason
+    config = causal_lm(model).config.get_text_config()
     ids = np.random.default_rng(0).integers(min(config.vocab_size, 1000), size=(3, 12))
     ids[1, :4], ids[2, :7] = ids[0, :4], ids[1, :7]
     rows = [Row(row, np.arange(1, 12), np.zeros(11), 0.0) for row in ids]
@@ -107,12 +106,9 @@ def why_not_packable(model: Any, device: torch.device, exact: bool) -> str | Non
         try:
             with packed.in_use(model):
                 gaps = (packed.score(model)[0] - expected).abs()
-        except (NotImplementedError, TypeError, KeyError, ValueError, AttributeError) as error:
+        except REFUSALS as error:
             return str(error)
-    if packed.paths.calls != config.num_hidden_layers:
-        return "not all its layers use the attention interface of transformers"
-    slides = "sliding_attention" in (getattr(config, "layer_types", None) or ["sliding_attention"])
-    if slides and getattr(config, "sliding_window", None) and packed.paths.windows == {None}:
-        return "it does not pass its sliding window on"
+    if reason := objection_to_trial(config, packed.paths.calls, packed.paths.windows):
+        return reason
     agrees = gaps.max() < 1e-2 if exact else gaps.mean() < 0.25
     return None if agrees else f"a trial differs by {gaps.max():.2g} nats"

@@ -5,14 +5,11 @@ lacks, and those attend to that one row, so the cost is linear in the leaves. Ro
 """
 
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
 import torch
-from transformers import AttentionInterface
 
-_NAME = "infotree_paths"
 _MOST_MASK_ENTRIES = 1 << 24  # of one batch of rows
 _PADDING_ALLOWED = 1.3  # a batch's work, over that of its rows alone
 _CALL_COST = 1 << 13  # the overhead of one more batch, in mask entries
@@ -73,28 +70,6 @@ class Paths:
             pairs = zip(self._shapes, self._padding, strict=True)
             self._masks[window, dtype] = [_mask(*shape[1:], padding, window, dtype) for shape, padding in pairs]
         return self._masks[window, dtype]
-
-
-@contextmanager
-def attention_by_paths(config: Any) -> Iterator[None]:
-    """Hold this through the backward pass too, where activation checkpointing runs the layers again."""
-    AttentionInterface.register(_NAME, _attention)
-    before, config._attn_implementation = config._attn_implementation, _NAME
-    try:
-        yield
-    finally:
-        config._attn_implementation = before
-
-
-def _attention(
-    module: Any, query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, mask: Any, **kwargs: Any
-) -> tuple[torch.Tensor, None]:
-    if extras := [name for name in ("softcap", "s_aux", "position_bias") if kwargs.get(name) is not None]:
-        raise NotImplementedError(f"its attention uses {extras[0]}")
-    if mask is not None or "tree_paths" not in kwargs:
-        raise NotImplementedError("it makes its own attention mask")
-    options = {"scale": kwargs.get("scaling"), "dropout_p": kwargs.get("dropout", 0.0)}
-    return kwargs["tree_paths"].attend(query, key, value, kwargs.get("sliding_window"), **options), None
 
 
 def _batches(rows: list[tuple[int, int, np.ndarray]]) -> Iterator[list[tuple[int, int, np.ndarray]]]:

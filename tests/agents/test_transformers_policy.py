@@ -2,15 +2,13 @@ from dataclasses import replace
 
 import pytest
 import torch
-from transformers import AutoConfig, AutoModelForCausalLM
 
-from infotree.agents import Agent, ChatFormat, Request, TransformersPolicy
-from infotree.agents.transformers_policy import sample
+from infotree.agents import Agent, ChatFormat, Request, TransformersPolicy, transformers_policy
+from infotree.agents.drafts import sample
 from infotree.search import Strategy, TreeSearch
-from tests.agents.families import tokenizer_of
 from tests.agents.scripted import EchoEnv
+from tests.agents.tiny_models import TOKENIZER, plain_forward, tiny
 
-TOKENIZER = tokenizer_of()
 # A shared prompt, different lengths, and rows that finish at different times.
 REQUESTS = [
     Request((9, 8, 7, 6, 5, 4, 3), max_tokens=3, seed=1),
@@ -20,21 +18,10 @@ REQUESTS = [
 ]
 
 
-def tiny(kind, positions=64, **options):
-    torch.manual_seed(0)
-    sizes = {"hidden_size": 16, "num_hidden_layers": 2, "num_attention_heads": 2, "max_position_embeddings": positions}
-    if kind != "gpt2":
-        sizes |= {"intermediate_size": 32, "num_key_value_heads": 1}
-    tokens = {"vocab_size": len(TOKENIZER), "bos_token_id": None, "eos_token_id": None}
-    # Large weights, so that a wrong position or mask changes the distribution.
-    config = AutoConfig.for_model(kind, initializer_range=0.4, **sizes, **tokens, **options)
-    return AutoModelForCausalLM.from_config(config)
-
-
-def plain_forward(model, prompt, ids, temperature):
-    with torch.no_grad():
-        logits = model.eval()(torch.tensor([[*prompt, *ids[:-1]]])).logits[0, len(prompt) - 1 :]
-    return torch.distributions.Categorical(logits=logits / (temperature or 1))
+@pytest.fixture(autouse=True, params=["cached", "padded"])
+def either_way(request, monkeypatch):
+    if request.param == "padded":
+        monkeypatch.setattr(transformers_policy, "why_not_cached", lambda model: "a test says so")
 
 
 def assert_matches_a_plain_forward_pass(model, requests):

@@ -1,0 +1,62 @@
+"""Lets the caller say what each token attends to, so that one flat run of tokens can hold the branches of a tree.
+
+Inside `attention_by_paths`, call the model with `tree_paths=`, an object whose `attend` does each layer's attention.
+"""
+
+import inspect
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from transformers import AttentionInterface
+
+_NAME = "infotree_paths"
+# What a model raises when it is called in a way that it was not written for.
+REFUSALS = (NotImplementedError, TypeError, KeyError, ValueError, AttributeError)
+
+
+@contextmanager
+def attention_by_paths(config: Any) -> Iterator[None]:
+    """Hold this through a backward pass too, where activation checkpointing runs the layers again."""
+    AttentionInterface.register(_NAME, _attention)
+    before, config._attn_implementation = config._attn_implementation, _NAME
+    try:
+        yield
+    finally:
+        config._attn_implementation = before
+
+
+def causal_lm(model: Any) -> Any:
+    """The transformers model inside the wrappers of DDP, torch.compile and PEFT."""
+    return next(module for module in model.modules() if hasattr(type(module), "base_model_prefix"))
+
+
+def objection_to_config(model: Any) -> str | None:
+    """Why a model cannot attend by paths, where a short trial would not show it."""
+    inner = causal_lm(model)
+    config = inner.config.get_text_config()
+    if kinds := set(getattr(config, "layer_types", None) or ()) - {"full_attention", "sliding_attention"}:
+        return f"it has {min(kinds)} layers"
+    return None if "position_ids" in inspect.signature(type(inner).forward).parameters else "it takes no position ids"
+
+
+def objection_to_trial(config: Any, calls: int, windows: set[int | None]) -> str | None:
+    """The same, from how often one forward pass called `attend`, and with which windows."""
+    if calls != config.num_hidden_layers:
+        return "not all its layers use the attention interface of transformers"
+    slides = "sliding_attention" in (getattr(config, "layer_types", None) or ["sliding_attention"])
+    if slides and getattr(config, "sliding_window", None) and windows == {None}:
+        return "it does not pass its sliding window on"
+    return None
+
+
+def _attention(
+    module: Any, query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, mask: Any, **kwargs: Any
+) -> tuple[torch.Tensor, None]:
+    if extras := [name for name in ("softcap", "s_aux", "position_bias") if kwargs.get(name) is not None]:
+        raise NotImplementedError(f"its attention uses {extras[0]}")
+    if mask is not None or "tree_paths" not in kwargs:
+        raise NotImplementedError("it makes its own attention mask")
+    options = {"scale": kwargs.get("scaling"), "dropout_p": kwargs.get("dropout", 0.0)}
+    return kwargs["tree_paths"].attend(query, key, value, kwargs.get("sliding_window"), **options), None
