@@ -58,6 +58,7 @@ def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
     add("--model", required=True, help="a model's name or folder, or its name on the server")
     add("--output-dir", required=True, type=Path, help="where summary.json and the transcripts go")
     add("--base-url", help="an OpenAI-compatible server, whose key is read from OPENAI_API_KEY")
+    add("--vllm", action="store_true", default=None, help="sample token by token with vLLM, here or at --base-url")
     add("--data", help="the tasks: a hub id, a file or a folder")
     add("--samples", type=_at_least(1), default=1, metavar="K", help="episodes of each task (default: 1)")
     add("--limit", type=_at_least(1), metavar="N", help="only the first N tasks")
@@ -73,6 +74,7 @@ def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
     add("--env-kwargs", type=_json_object, metavar="JSON", help="more arguments of the environment")
     add("--chat-template-kwargs", type=_json_object, metavar="JSON", help="arguments of a local model's template")
     add("--request-kwargs", type=_json_object, metavar="JSON", help="more fields of each request; null removes one")
+    add("--vllm-kwargs", type=_json_object, metavar="JSON", help="arguments of vllm.LLM, such as max_model_len")
     parser.set_defaults(run=_eval)
 
 

@@ -6,11 +6,24 @@ from infotree.agents.chat import ChatFormat
 from infotree.agents.loop import Agent, Turn
 from infotree.agents.policy import Completion, Policy, Request
 from infotree.agents.server_agent import ServerAgent
+from infotree.agents.vllm_policy import VLLMPolicy
+from infotree.agents.vllm_server import VLLMServerPolicy
 
 if TYPE_CHECKING:
     from infotree.agents.transformers_policy import TransformersPolicy
 
-__all__ = ["Agent", "ChatFormat", "Completion", "Policy", "Request", "ServerAgent", "TransformersPolicy", "Turn"]
+__all__ = [
+    "Agent",
+    "ChatFormat",
+    "Completion",
+    "Policy",
+    "Request",
+    "ServerAgent",
+    "TransformersPolicy",
+    "Turn",
+    "VLLMPolicy",
+    "VLLMServerPolicy",
+]
 
 
 def __getattr__(name: str) -> Any:

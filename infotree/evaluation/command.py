@@ -1,25 +1,24 @@
 """`infotree eval`: flags to an environment, an agent and a finished evaluation."""
 
 import argparse
+import os
 from pathlib import Path
+from typing import Any
 
-from infotree.agents import Agent, ChatFormat, ServerAgent
+from infotree.agents import Agent, ChatFormat, Policy, ServerAgent, VLLMPolicy, VLLMServerPolicy
 from infotree.agents.loop import Player
+from infotree.agents.vllm_requests import TOP_K, check_temperature
 from infotree.envs.making import make_env, ready
 from infotree.evaluation.run import evaluate
 from infotree.evaluation.summary import describe
 
 # The flags that decide the results. Where the model or the code runs may change from one run to the next.
 _SETTINGS = ["env", "env_kwargs", "max_tool_calls", "tool_timeout", "model", "max_tokens", "temperature"]
-_SETTINGS += ["system_prompt", "fenced_python", "chat_template_kwargs", "request_kwargs"]
+_SETTINGS += ["system_prompt", "fenced_python", "chat_template_kwargs", "request_kwargs", "vllm"]
 
 
 def run(options: argparse.Namespace) -> None:
-    for name in ("fenced_python", "chat_template_kwargs") if options.base_url else ("request_kwargs",):
-        if getattr(options, name):
-            raise ValueError(
-                f"--{name.replace('_', '-')} has no effect with{'out' * (not options.base_url)} --base-url."
-            )
+    _check_flags(options)
     flags = {name: getattr(options, name) for name in ("data", "executor", "max_tool_calls", "tool_timeout")}
     with ready(make_env(options.env, flags, options.env_kwargs), options.fenced_python) as env:
         options.output_dir.mkdir(parents=True, exist_ok=True)
@@ -41,8 +40,21 @@ def run(options: argparse.Namespace) -> None:
         raise SystemExit(f"error: {summary['episodes']['failed']} episodes failed. The last cause was {last}")
 
 
+def _check_flags(options: argparse.Namespace) -> None:
+    if options.vllm:
+        check_temperature(options.temperature)
+        unused = {"request_kwargs": "with --vllm"} | ({"vllm_kwargs": "with --base-url"} if options.base_url else {})
+    elif options.base_url:
+        unused = dict.fromkeys(["fenced_python", "chat_template_kwargs", "vllm_kwargs"], "with --base-url")
+    else:
+        unused = {"request_kwargs": "without --base-url", "vllm_kwargs": "without --vllm"}
+    for name, when in unused.items():
+        if getattr(options, name):
+            raise ValueError(f"--{name.replace('_', '-')} has no effect {when}.")
+
+
 def _agent(options: argparse.Namespace) -> Player:
-    if options.base_url:
+    if options.base_url and not options.vllm:
         return ServerAgent(
             options.model,
             options.base_url,
@@ -53,14 +65,37 @@ def _agent(options: argparse.Namespace) -> Player:
         )
     if options.model.startswith((".", "/", "~")) and not Path(options.model).is_dir():
         raise FileNotFoundError(f"There is no model folder {options.model}.")
-    from infotree.agents.transformers_policy import TransformersPolicy
-
-    policy = TransformersPolicy.load(options.model, options.concurrency)
+    policy, tokenizer, stop_ids = _vllm_policy(options) if options.vllm else _transformers_policy(options)
     chat = ChatFormat(
-        policy.tokenizer,
-        policy.model.generation_config.eos_token_id,
+        tokenizer,
+        stop_ids,
         system_prompt=options.system_prompt,
         fenced_python=options.fenced_python,
         template_kwargs=options.chat_template_kwargs,
     )
     return Agent(policy, chat, options.max_tokens, options.temperature)
+
+
+def _transformers_policy(options: argparse.Namespace) -> tuple[Policy, Any, Any]:
+    from infotree.agents.transformers_policy import TransformersPolicy
+
+    policy = TransformersPolicy.load(options.model, options.concurrency)
+    return policy, policy.tokenizer, policy.model.generation_config.eos_token_id
+
+
+def _vllm_policy(options: argparse.Namespace) -> tuple[Policy, Any, Any]:
+    from transformers import AutoConfig, AutoTokenizer, GenerationConfig
+
+    engine_options = options.vllm_kwargs or {}
+    source = {name: engine_options[name] for name in ("revision", "trust_remote_code") if name in engine_options}
+    tokenizer = AutoTokenizer.from_pretrained(engine_options.get("tokenizer") or options.model, **source)
+    if options.base_url:
+        key = os.environ.get("OPENAI_API_KEY")
+        policy: Policy = VLLMServerPolicy(options.base_url, options.model, min(TOP_K, len(tokenizer)), key)
+    else:
+        policy = VLLMPolicy.load(options.model, **engine_options)
+    try:
+        generation = GenerationConfig.from_pretrained(options.model, revision=source.get("revision", "main"))
+    except OSError:  # the file is optional
+        generation = GenerationConfig.from_model_config(AutoConfig.from_pretrained(options.model, **source))
+    return policy, tokenizer, generation.eos_token_id

@@ -1,0 +1,91 @@
+"""What both vLLM policies share: a request in vLLM's terms, and its reply in ours."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+from infotree.agents.policy import Completion, Request, Stream
+from infotree.errors import InfrastructureError
+
+TOP_K = 20  # the most log-probabilities a token that vLLM gives by default
+
+
+def check_temperature(temperature: float) -> None:
+    """vLLM would raise a lower one to 0.01, and so score another distribution than the one that was asked for."""
+    if temperature and not 0.01 <= temperature <= 2:
+        raise ValueError(f"vLLM takes a temperature of 0, or from 0.01 to 2, and not {temperature}.")
+
+
+def sampling_options(request: Request, top_k: int, context_length: int) -> dict[str, Any]:
+    """Fields of both `SamplingParams` and the completions API."""
+    check_temperature(request.temperature)
+    if len(request.prompt_ids) + request.max_tokens > context_length:
+        raise ValueError(
+            f"A prompt of {len(request.prompt_ids)} tokens and {request.max_tokens} more do not fit in vLLM's context "
+            f"of {context_length}."
+        )
+    return {
+        "max_tokens": request.max_tokens,
+        "temperature": request.temperature,
+        "seed": request.seed % 2**63,
+        "logprobs": top_k,
+        "stop_token_ids": sorted(request.stop_ids),
+        "ignore_eos": True,  # the request names all that stops it
+        "stop": list(request.stop_strings),
+        "skip_special_tokens": False,  # a stop string may be one
+        "spaces_between_special_tokens": False,
+        # A server fills in what is left out from the checkpoint's generation config.
+        "top_p": 1.0,
+        "top_k": 0,
+        "min_p": 0.0,
+        "repetition_penalty": 1.0,
+        "presence_penalty": 0.0,
+        "frequency_penalty": 0.0,
+    }
+
+
+def completion_of(
+    request: Request, ids: Sequence[int], tops: Sequence[Mapping[int, float]], top_k: int, stop_reason: object
+) -> Completion:
+    """Each of `tops` has the log-probabilities of a place's `top_k` likeliest tokens and of the sampled one, by id."""
+    logprobs = tuple(top[token] for token, top in zip(ids, tops, strict=True))
+    if not all(map(math.isfinite, logprobs)):
+        raise FloatingPointError("The model's logits are not finite. Its weights have diverged, or overflow the dtype.")
+    entropies = tuple(estimate_entropy(top, token, top_k) for token, top in zip(ids, tops, strict=True))
+    if ids and ids[-1] in request.stop_ids:
+        return Completion(tuple(ids), logprobs, entropies, "stop_id")
+    if stop_reason in request.stop_strings:
+        return Completion(tuple(ids), logprobs, entropies, "stop_string")
+    if len(ids) == request.max_tokens:
+        return Completion(tuple(ids), logprobs, entropies, "length")
+    raise InfrastructureError(  # taken for the token limit, it would cost the episode its reward
+        f"vLLM stopped after {len(ids)} of {request.max_tokens} tokens, at no stop token or string. If the checkpoint "
+        "sets max_new_tokens, start the server with --generation-config vllm."
+    )
+
+
+def estimate_entropy(top: Mapping[int, float], sampled: int, top_k: int) -> float:
+    """The entropy of a distribution from its likeliest tokens and one draw. Over draws, it has no bias.
+
+    No token outside the top is likelier than `ceiling`, which gives a lower bound. What that bound lacks is the mean,
+    over draws, of how far a token from outside falls below the ceiling.
+    """
+    outside = len(top) > top_k
+    head = [logprob for token, logprob in top.items() if logprob > -math.inf and not (outside and token == sampled)]
+    rest = max(1 - sum(map(math.exp, head)), 0.0)
+    ceiling = min(*head, math.log(rest) if rest else 0.0)
+    bound = -sum(math.exp(logprob) * logprob for logprob in head) - rest * ceiling
+    return bound + (max(ceiling - top[sampled], 0.0) if outside else 0.0)
+
+
+def complete_all(stream: Stream, requests: Sequence[Request]) -> list[Completion]:
+    done: dict[int, Completion] = {}
+    try:
+        for place, request in enumerate(requests):
+            stream.add(place, request)
+        while len(done) < len(requests):
+            done.update(stream.step())
+    except BaseException:
+        stream.clear()
+        raise
+    return [done[place] for place in range(len(requests))]
