@@ -1,6 +1,7 @@
 # The paper's settings: train on DAPO-Math, evaluate on AIME 2024 and 2025.
 #   accelerate launch train.py --config configs/math.yaml
-# Each GPU holds the weights, gradients and AdamW's state in float32: about 122 GB. Add --use_peft for less.
+# Weights, gradients and AdamW's state take about 122 GB in float32: shard them (docs/scale.md), or add --use_peft.
+# Each GPU also runs vLLM. For a server instead, add --vllm_mode server --vllm_server_base_url URL (docs/vllm.md).
 # The paper starts from a Qwen2.5-7B that was first fine-tuned to use tools.
 model_name_or_path: Qwen/Qwen2.5-7B-Instruct
 output_dir: runs/math
@@ -24,6 +25,7 @@ uucb_depth: 0.05
 hierarchical_weight: 0.5
 hierarchical_decay: 0.7
 
+use_vllm: true
 prompts_per_step: 128
 num_train_epochs: 3
 learning_rate: 1.0e-6

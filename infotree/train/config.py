@@ -8,19 +8,25 @@ from typing import TYPE_CHECKING, Any
 import torch
 from trl import GRPOConfig
 
+from infotree.agents.vllm_requests import check_temperature
+from infotree.agents.vllm_server import server_root
 from infotree.search.metrics import summarise
 from infotree.search.strategy import SearchOptions, Strategy
+from infotree.train.importance import MODES
 
 LOSS_TYPES = ("dapo", "grpo", "bnpo", "dr_grpo", "cispo", "sapo", "luspo", "vespo")
 
 # Options that must keep their defaults, by the reason why. A name that ends in "_" stands for all that start so.
 _REFUSED = {
     "tokens would be sampled from another distribution than the one that is trained": (
-        "top_p top_k min_p repetition_penalty neftune_noise_alpha"
+        "top_p top_k min_p repetition_penalty neftune_noise_alpha vllm_structured_outputs_regex"
     ),
-    "trees are sampled by InfoTree's own transformers policy": (
+    "trees are sampled by InfoTree's own policies": (
         "generation_kwargs cache_implementation use_transformers_continuous_batching use_transformers_paged "
-        "transformers_continuous_batching_config use_vllm vllm_"
+        "transformers_continuous_batching_config"
+    ),
+    "processes sample unequal amounts, so they cannot share an engine; vllm_mode=server can split a model": (
+        "vllm_tensor_parallel_size"
     ),
     "each process trains on trees of its own, so a model is sharded with FSDP alone": (
         "deepspeed parallelism_config ds3_gather_for_generation"
@@ -38,6 +44,7 @@ _REFUSED = {
     "the log's tokens/* figures count the tokens": "include_num_input_tokens_seen",
     "episodes are text": "log_multimodal",
 }
+_COLOCATE_ONLY = ("vllm_model_impl", "vllm_enable_sleep_mode", "vllm_gpu_memory_utilization", "vllm_max_model_length")
 
 
 @dataclass
@@ -61,10 +68,15 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
     disable_dropout: bool = field(
         default=True, metadata={"help": "Turn dropout off, so that the model that is trained is the one that sampled."}
     )
+    # TRL's default multiplies the ratios of all an episode's tokens, which drops or starves long episodes.
+    vllm_importance_sampling_mode: str = field(
+        default="token_truncate", metadata={"help": f"How vLLM's mismatch is corrected: {', '.join(MODES)}."}
+    )
 
     if TYPE_CHECKING:  # inherited, and rewritten below
         bf16: Any = None
         metric_for_best_model: Any = None
+        vllm_server_base_url: Any = None
         generation_batch_size: Any = None
         steps_per_generation: Any = None
         gradient_accumulation_steps: int = 1
@@ -73,6 +85,7 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
     def __post_init__(self) -> None:
         self._refuse_unsupported()
         self._check_ranges()
+        self._check_vllm()
         self.build_strategy()
         if self.bf16 is None:  # TRL's default is an error without a recent GPU
             self.bf16 = not (self.fp16 or self.use_cpu) and torch.cuda.is_available() and torch.cuda.is_bf16_supported()
@@ -159,6 +172,8 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
             "loss_type": LOSS_TYPES,
             "importance_sampling_level": ("token", "sequence"),
             "scale_rewards": ("group", "none", True, False),
+            "vllm_mode": ("colocate", "server"),
+            "vllm_importance_sampling_mode": MODES,
         }
         for name, allowed in choices.items():
             if getattr(self, name) not in allowed:
@@ -168,6 +183,36 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
             raise ValueError("The loss_type dr_grpo divides by max_completion_length, so that cannot be None.")
         if self.sync_ref_model and not self.beta:
             raise ValueError("sync_ref_model needs a reference model: set beta above 0.")
+
+    def _check_vllm(self) -> None:
+        for option in fields(self):
+            changed = option.name.startswith("vllm_") and getattr(self, option.name) != option.default
+            if changed and (reason := self._why_unused(option.name)):
+                raise ValueError(f"{option.name} has no effect {reason}. Leave it out.")
+        if not self.use_vllm:
+            return
+        check_temperature(self.temperature)
+        for name in ("vllm_importance_sampling_clip_max", "vllm_importance_sampling_cap"):
+            if (bound := getattr(self, name)) is not None and not bound > 0:
+                raise ValueError(f"{name} must be above 0, not {bound}.")
+        if self.vllm_mode == "server" and self.full_determinism:
+            raise ValueError("full_determinism needs vllm_mode=colocate: a server batches requests as they arrive.")
+        if self.vllm_server_base_url is not None:
+            self.vllm_server_base_url = server_root(self.vllm_server_base_url)
+
+    def _why_unused(self, name: str) -> str | None:
+        if not self.use_vllm:
+            return "without use_vllm"
+        if name in _COLOCATE_ONLY and self.vllm_mode == "server":
+            return "on a server, which takes it as a flag of its own"
+        if name.startswith(("vllm_server_", "vllm_group_")) and self.vllm_mode != "server":
+            return "without vllm_mode=server"
+        if name in ("vllm_server_host", "vllm_server_port") and self.vllm_server_base_url:
+            return "beside vllm_server_base_url"
+        tunes_correction = name.startswith("vllm_importance_") and not name.endswith("_correction")
+        if tunes_correction and not self.vllm_importance_sampling_correction:
+            return "without vllm_importance_sampling_correction"
+        return None
 
 
 def refusal(name: str) -> str | None:

@@ -23,7 +23,9 @@ from trl.trainer.utils import use_adapter
 
 from infotree.train import checkpoints
 from infotree.train.batches import FILLER, Row, padded, split_packed, split_padded
+from infotree.train.importance import Mismatch, importance_weights, summarise_mismatch
 from infotree.train.packing import Layout, causal_lm, why_not_packable
+from infotree.train.vllm_seams import starting_vllm
 
 logger = logging.getLogger(__name__)
 
@@ -54,13 +56,18 @@ class RowTrainer(GRPOTrainer):
     """A `GRPOTrainer` whose subclass supplies the rows and their advantages."""
 
     def __init__(self, model: Any, args: Any, tasks: int, evaluates: bool, **kwargs: Any) -> None:
-        super().__init__(
-            model,
-            environment,
-            args,
-            train_dataset=Dataset.from_dict({"prompt": [""] * tasks}),  # only its length is read
-            eval_dataset=Dataset.from_dict({"prompt": [""]}) if evaluates else None,
-            **kwargs,
+        with starting_vllm(self, args) if args.use_vllm else nullcontext():
+            super().__init__(
+                model,
+                environment,
+                args,
+                train_dataset=Dataset.from_dict({"prompt": [""] * tasks}),  # only its length is read
+                eval_dataset=Dataset.from_dict({"prompt": [""]}) if evaluates else None,
+                **kwargs,
+            )
+        # The advantages carry the importance weights. Only vespo is not linear in them, so there TRL applies them.
+        self.vllm_importance_sampling_correction = (
+            args.vllm_importance_sampling_correction and self.loss_type == "vespo"
         )
         self.text_tokenizer = self._tokenizer
         self._updates: list[list[MicroBatch]] = []
@@ -200,13 +207,32 @@ class RowTrainer(GRPOTrainer):
         with _evaluating(model), torch.no_grad(), layout.in_use(model), self.accelerator.autocast():
             return layout.score(model)[0]
 
-    def _get_per_token_logps_and_entropies(self, model: Any, *_: Any, compute_aux_loss: bool, **__: Any) -> Any:
-        """TRL's loss calls this for the micro-batch that `_backward` is at."""
+    def _compute_loss(self, model: Any, inputs: dict[str, torch.Tensor]) -> torch.Tensor:
+        """One pass over the micro-batch that `_backward` is at serves both the importance weights and TRL's loss."""
         with self.accelerator.autocast():
-            return self._layout.score(model, **({"output_router_logits": True} if compute_aux_loss else {}))
+            scores = self._layout.score(model, **({"output_router_logits": True} if self.aux_loss_enabled else {}))
+        self._scores = [scores]
+        if self.args.use_vllm:
+            inputs = self._corrected(inputs, inputs.get("old_per_token_logps", scores[0].detach()))
+        return super()._compute_loss(model, inputs)
+
+    def _get_per_token_logps_and_entropies(self, *_: Any, **__: Any) -> Any:
+        return self._scores.pop()
+
+    def _corrected(self, inputs: dict[str, torch.Tensor], logprobs: torch.Tensor) -> dict[str, torch.Tensor]:
+        """`logprobs` are the trainer's, with the weights that sampled."""
+        args, mask = self.args, inputs["completion_mask"].bool()
+        log_ratios = torch.where(mask, logprobs - inputs["sampling_per_token_logps"], 0.0)
+        weights, outside = torch.ones_like(log_ratios), torch.zeros_like(mask)
+        if args.vllm_importance_sampling_correction:
+            low, high = args.vllm_importance_sampling_clip_min, args.vllm_importance_sampling_clip_max
+            weights, outside = importance_weights(log_ratios, args.vllm_importance_sampling_mode, low, high)
+        self._mismatch.add(log_ratios[mask], weights[mask], outside[mask])
+        return inputs if self.loss_type == "vespo" else inputs | {"advantages": inputs["advantages"][:, None] * weights}
 
     def _backward(self, model: Any, micro_batches: list[MicroBatch]) -> torch.Tensor:
         total = torch.zeros((), device=self.args.device)
+        self._mismatch = Mismatch()
         for micro_batch in micro_batches:
             last, self._layout = micro_batch is micro_batches[-1], micro_batch.layout
             self.accelerator.gradient_state._set_sync_gradients(last)  # the entropy control reads it
@@ -217,6 +243,8 @@ class RowTrainer(GRPOTrainer):
                     loss = self.compute_loss(model, micro_batch.inputs) * micro_batch.weight
                 self.accelerator.backward(loss)
             total += loss.detach()
+        if self.args.use_vllm:
+            self.record(summarise_mismatch(gather_object([self._mismatch])))
         return total
 
 

@@ -6,10 +6,23 @@ from typing import Any
 
 from infotree.agents.policy import Policy
 from infotree.agents.transformers_policy import TransformersPolicy
+from infotree.agents.vllm_policy import VLLMPolicy
+from infotree.agents.vllm_requests import TOP_K
+from infotree.agents.vllm_server import VLLMServerPolicy
+from infotree.train.vllm_seams import synchronised
 
 
 @contextmanager
 def sampling_policy(trainer: Any) -> Iterator[Policy]:
     """Every process enters and leaves this together, and in between samples as much or as little as it needs."""
-    with trainer.whole_model() as model:
-        yield TransformersPolicy(model, trainer.text_tokenizer, trainer.args.rollout_batch_size)
+    args, tokenizer = trainer.args, trainer.text_tokenizer
+    if not args.use_vllm:
+        with trainer.whole_model() as model:
+            yield TransformersPolicy(model, tokenizer, args.rollout_batch_size)
+        return
+    with synchronised(trainer) as llm:  # a new policy finds nothing that an earlier one left in the prefix cache
+        if args.vllm_mode == "colocate":
+            yield VLLMPolicy(llm)
+        else:
+            url = args.vllm_server_base_url or f"http://{args.vllm_server_host}:{args.vllm_server_port}"
+            yield VLLMServerPolicy(url, top_k=min(TOP_K, len(tokenizer)))

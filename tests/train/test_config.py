@@ -48,12 +48,36 @@ def test_no_option_of_grpo_is_silently_ignored():
         {"uucb_cost": 0.1, "strategy": "flat"},
         {"gradient_accumulation_steps": 3, "prompts_per_step": 2},
         {"sync_ref_model": True},
+        {"vllm_mode": "server"},
+        {"vllm_importance_sampling_clip_max": 2.0},
+        *(
+            options | {"use_vllm": True}
+            for options in [
+                {"vllm_mode": "serve"},
+                {"vllm_tensor_parallel_size": 2},
+                {"vllm_structured_outputs_regex": "a+"},
+                {"vllm_server_port": 8001},
+                {"vllm_server_port": 8001, "vllm_mode": "server", "vllm_server_base_url": "http://127.0.0.1:8002"},
+                {"vllm_max_model_length": 512, "vllm_mode": "server"},
+                {"full_determinism": True, "vllm_mode": "server"},
+                {"vllm_importance_sampling_mode": "token"},
+                {"vllm_importance_sampling_clip_max": 0.0},
+                {"vllm_importance_sampling_clip_min": 0.5, "vllm_importance_sampling_correction": False},
+                {"temperature": 2.5},
+                {"top_p": 0.8},
+            ]
+        ),
     ],
     ids=str,
 )
 def test_an_impossible_setting_is_refused_by_name(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         config(**options)
+
+
+def test_a_servers_address_may_be_written_as_for_openais_client():
+    args = config(use_vllm=True, vllm_mode="server", vllm_server_base_url="http://127.0.0.1:8002/v1/")
+    assert args.vllm_server_base_url == "http://127.0.0.1:8002"
 
 
 @pytest.mark.parametrize(

@@ -1,0 +1,52 @@
+"""Importance weights, for tokens that were sampled from another distribution than the one that is trained."""
+
+from collections import Counter
+from collections.abc import Sequence
+
+import torch
+
+MODES = ("token_truncate", "token_mask", "sequence_truncate", "sequence_mask")
+
+
+def importance_weights(
+    log_ratios: torch.Tensor, mode: str, low: float | None, high: float | None
+) -> tuple[torch.Tensor, torch.Tensor]:
+    """Each token's weight, and whether its ratio was out of bounds.
+
+    Args:
+        log_ratios: Trained minus sampled log-probabilities, with a line for each episode and 0 for padding.
+        mode: One of `MODES`. The ratio is a token's or its episode's. Out of bounds, it becomes the bound or 0.
+        low, high: The bounds, if any.
+    """
+    if mode.startswith("sequence"):
+        log_ratios = log_ratios.sum(-1, keepdim=True).expand_as(log_ratios)
+    ratios = log_ratios.exp()
+    bounded = ratios.clamp(low or 0.0, high)
+    outside = bounded != ratios
+    return bounded if mode.endswith("truncate") else ratios.masked_fill(outside, 0.0), outside
+
+
+class Mismatch:
+    """Totals over a step's trained tokens, so that micro-batches and processes count by their size."""
+
+    def __init__(self) -> None:
+        self.sums: Counter[str] = Counter()
+        self.tokens, self.widest = 0, 0.0
+
+    def add(self, log_ratios: torch.Tensor, weights: torch.Tensor, outside: torch.Tensor) -> None:
+        """Each has one entry for each trained token."""
+        if not len(log_ratios):
+            return
+        masked = outside & (weights == 0)
+        figures = {"gap": log_ratios.abs(), "weight": weights, "masked": masked, "truncated": outside & ~masked}
+        self.sums.update({name: values.sum().item() for name, values in figures.items()})
+        self.tokens += len(log_ratios)
+        self.widest = max(self.widest, log_ratios.abs().max().item())
+
+
+def summarise_mismatch(parts: Sequence[Mismatch]) -> dict[str, float]:
+    if not (tokens := sum(part.tokens for part in parts)):
+        return {}
+    names = dict.fromkeys(name for part in parts for name in part.sums)
+    means = {f"sampler/{name}": sum(part.sums[name] for part in parts) / tokens for name in names}
+    return means | {"sampler/gap_max": max(part.widest for part in parts)}
