@@ -1,19 +1,18 @@
 """Attention over a key-value cache in which every token has one slot, however many texts share it."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 import torch
 
+from infotree.agents.attention_lines import Line, Span, batches_of, lines_of
 from infotree.agents.prefix_index import ROOT
 
-Span = tuple[np.ndarray, int, int]  # a path; where its last tokens start among the pass's tokens; how many they are
-
-_PADDING_ALLOWED = 1.3  # a batch's work, over that of its spans alone
-# The keys that one batch may gather, and the overhead of one more batch in mask entries. A CPU is fastest while the
-# gathered keys stay in its own cache, and a GPU with few calls.
-_CPU_LIMITS, _GPU_LIMITS = (1 << 12, 1 << 11), (1 << 18, 1 << 16)
+# The keys that one batch may gather, and the overhead of one more batch in keys. A CPU is fastest while the gathered
+# keys stay in its own cache, and a GPU with few calls.
+_CPU_LIMITS, _GPU_LIMITS = (1 << 12, 1 << 8), (1 << 18, 1 << 14)
+_FEW_QUERIES = 16
 
 
 class Pass:
@@ -62,67 +61,63 @@ class Pass:
 
 
 class _Plan:
-    """Spans of like shape in batches. Queries and keys are both padded on the left, so one diagonal serves a batch."""
+    """What all layers of one kind need of a pass, as tensors."""
 
     def __init__(
         self, slots: list[int], spans: Sequence[Span], window: int | None, device: torch.device, dtype: torch.dtype
     ) -> None:
-        if window:
-            spans = [(path[-(window + count - 1) :], start, count) for path, start, count in spans]
         self.keys: list[torch.Tensor] = []
         self.masks: list[torch.Tensor] = []
+        self.sizes: list[int] = []
         queries = []
-        for batch in _batches(spans, *(_CPU_LIMITS if device.type == "cpu" else _GPU_LIMITS)):
-            paths, starts, counts = zip(*batch, strict=True)
-            width, length = max(counts), max(map(len, paths))
-            table = np.full((len(batch), length), ROOT)
-            for line, path in zip(table, paths, strict=True):
-                line[-len(path) :] = path
-            hidden = (table == ROOT)[:, None, None]
-            if width > 1:
-                distance = np.arange(length - width, length)[:, None] - np.arange(length)
-                # Padding attends to itself, or its softmax would have nothing to divide by.
-                hidden = (hidden & (distance != 0)) | (distance < 0) | (distance >= (window or length))
-            mask = torch.zeros(hidden.shape, dtype=dtype, device=device)
-            self.masks.append(mask.masked_fill_(torch.from_numpy(hidden).to(device), -torch.inf))
-            self.keys.append(torch.from_numpy(table.ravel()).to(device))
-            offsets = np.array(counts)[:, None] + np.arange(-width, 0)
-            queries.append(np.where(offsets < 0, -1, np.array(starts)[:, None] + offsets).ravel())
-        self.sizes = [len(places) for places in queries]
+        for batch in batches_of(lines_of(spans, window), *(_CPU_LIMITS if device.type == "cpu" else _GPU_LIMITS)):
+            places, keys, mask = _padded(batch)
+            queries.append(places)
+            self.sizes.append(len(places))
+            self.keys.append(torch.from_numpy(keys).to(device))
+            self.masks.append(torch.from_numpy(mask).to(device, dtype))
         places = np.concatenate(queries)
         self.slots, self.queries, self.order = (
             torch.from_numpy(each).to(device)
-            for each in (np.array(slots), places.clip(min=0), places.argsort()[-len(slots) :])
+            for each in (np.array(slots), np.maximum(places, 0), places.argsort()[-len(slots) :])
         )
 
 
-def _batches(spans: Sequence[Span], most_keys: int, call_cost: int) -> Iterator[list[Span]]:
-    batch: list[Span] = []
-    work = length = 0
-    for span in sorted(spans, key=lambda span: (-span[2], -len(span[0]))):
-        own_length = len(span[0])
-        length, alone = max(length, own_length), own_length * span[2]
-        keys = (len(batch) + 1) * length
-        if batch and (keys > most_keys or keys * batch[0][2] > _PADDING_ALLOWED * (work + alone) + call_cost):
-            yield batch
-            batch, work, length = [], 0, own_length
-        batch.append(span)
-        work += alone
-    yield batch
+def _padded(batch: list[Line]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The places of the queries, with -1 for padding; the slots of the keys; and the mask."""
+    width, length = len(batch[0].queries), max(len(line.keys) for line in batch)
+    places: list[int] = []
+    keys = np.full((len(batch), length), ROOT)
+    mask = np.full((len(batch), 1, width, length), -np.inf, np.float32)
+    for row, line in enumerate(batch):
+        keys[row, : len(line.keys)] = line.keys
+        for query, (start, stop) in enumerate(zip(line.starts, line.stops, strict=True)):
+            mask[row, 0, query, start:stop] = 0
+        if line.shared:
+            mask[row, ..., : line.shared] = 0
+        places += line.queries
+        if spare := width - len(line.queries):
+            mask[row, 0, -spare:, 0] = 0  # padding sees one key, or its softmax would have nothing to divide by
+            places += [-1] * spare
+    return np.array(places), keys.ravel(), mask
 
 
 def _attend(
     query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, mask: torch.Tensor, options: dict[str, Any]
 ) -> torch.Tensor:
-    """All but the mask are (tokens, heads, size), one row after another."""
+    """All but the mask are (tokens, heads, size), one line after another."""
     rows, _, width, length = mask.shape
     heads, groups = query.size(1), key.size(1)
     key, value = (each.view(rows, length, groups, -1).transpose(1, 2) for each in (key, value))
     attention = torch.nn.functional.scaled_dot_product_attention
-    if width == 1:  # heads that share their keys go as so many queries, and the keys are read once
-        query = query.view(rows, groups, heads // groups, -1)
-        return attention(query, key, value, mask, **options).flatten(1, 2)
-    if heads != groups:
+    # Heads that share their keys go as so many more queries where that is cheaper than copying the keys for each.
+    if width == 1:
+        return attention(query.view(rows, groups, heads // groups, -1), key, value, mask, **options).flatten(1, 2)
+    if heads > groups and width <= _FEW_QUERIES:
+        query = query.view(rows, width, heads, -1).transpose(1, 2).reshape(rows, groups, -1, query.size(2))
+        output = attention(query, key, value, mask.repeat(1, 1, heads // groups, 1), **options)
+        return output.reshape(rows, heads, width, -1).transpose(1, 2).flatten(0, 1)
+    if heads > groups:
         key, value = (each.repeat_interleave(heads // groups, dim=1) for each in (key, value))
     query = query.view(rows, width, heads, -1).transpose(1, 2)
     return attention(query, key, value, mask, **options).transpose(1, 2).flatten(0, 1)

@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import torch
 
-from infotree.agents.cached_attention import Pass, Span
+from infotree.agents.attention_lines import Span
+from infotree.agents.cached_attention import Pass
 from infotree.agents.drafts import Draft, extend, sampling_mode
 from infotree.agents.path_attention import (
     REFUSALS,

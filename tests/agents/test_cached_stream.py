@@ -5,16 +5,17 @@ import random
 import time
 import weakref
 
+import numpy as np
 import pytest
 import torch
 
-from infotree.agents import Request, TransformersPolicy, cached_stream
+from infotree.agents import Request, TransformersPolicy, attention_lines, cached_stream
 from infotree.agents.cached_stream import CachedStream
 from infotree.agents.runner import Runner
 from tests.agents.tiny_models import TOKENIZER, plain_forward, tiny
 
 CACHED = [
-    ("qwen2", {}),
+    ("qwen2", {"num_attention_heads": 4, "num_key_value_heads": 2}),
     ("llama", {"attn_implementation": "eager"}),
     ("gpt2", {}),
     ("mistral", {"sliding_window": 5}),
@@ -74,9 +75,10 @@ def count_tokens(model):
     return passes
 
 
-@pytest.mark.parametrize("seed", range(2))
+@pytest.mark.parametrize(("seed", "worth_sharing"), [(0, 1), (1, 50)])
 @pytest.mark.parametrize(("kind", "options"), CACHED)
-def test_forks_match_plain_forward_passes_with_and_without_eviction(kind, options, seed):
+def test_forks_match_plain_forward_passes_with_and_without_eviction(kind, options, seed, worth_sharing, monkeypatch):
+    monkeypatch.setattr(attention_lines, "_WORTH_SHARING", worth_sharing)  # these texts are shorter than real ones
     model = tiny(kind, positions=256, **options)
     for batch_size in (128, 2):
         stream = stream_of(model, batch_size)
@@ -131,6 +133,13 @@ def test_each_prefix_is_computed_once():
     passes.clear()
     finish(stream, *(Request((*prompt, *first.ids, 7, 8), 1, seed) for seed in (3, 4)))
     assert passes == [3]  # the last sampled token, and the observation
+
+
+def test_siblings_read_a_long_prompt_together():
+    prompt = np.arange(2, 302)
+    spans = [(np.append(prompt, [400 + n, 500 + n]), n, 1) for n in range(4)] + [(np.arange(600, 900), 4, 1)]
+    lines = attention_lines.lines_of(spans, window=None)
+    assert sorted((sorted(line.queries), len(line.keys)) for line in lines) == [([0, 1, 2, 3], 308), ([4], 300)]
 
 
 def test_the_cache_is_bounded_and_keeps_what_was_used_last():

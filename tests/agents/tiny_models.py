@@ -15,7 +15,7 @@ def tiny(kind, positions=64, **options):
         sizes |= {"intermediate_size": 32, "num_key_value_heads": 1}
     tokens = {"vocab_size": len(TOKENIZER), "bos_token_id": None, "eos_token_id": None}
     # Large weights, so that a wrong position or mask changes the distribution.
-    config = AutoConfig.for_model(kind, initializer_range=0.4, **sizes, **tokens, **options)
+    config = AutoConfig.for_model(kind, initializer_range=0.4, **sizes | tokens | options)
     return AutoModelForCausalLM.from_config(config)
 
 
