@@ -1,0 +1,104 @@
+"""Seconds for a training step of stock TRL, of our `flat` and of our `infotree`, in turns in one run.
+
+    python benchmarks/step_time.py [--json]
+
+All three have the same model, tool, sandboxes and tasks, and 16 leaves for each task. Figures are means over the steps:
+
+    step              seconds, from the first token to the optimiser's step
+    cpu               the processor time of the trainer's process in it, which other programs disturb less
+    generate, update  the step's seconds in the model
+    tools             the rest of the step: waiting for sandboxes, templates, grading
+    *_tokens          tokens that entered the model, padding included
+    generate_passes   forward passes while sampling
+    turns, won        of an episode, and the share of episodes with the right answer
+    uniform           the share of tasks with one outcome only, whose update we skip and TRL does not
+    peak_mb           the trainer's process at its largest, without the sandboxes; on a GPU, its memory
+"""
+
+import argparse
+import json
+import multiprocessing
+import os
+import statistics
+from contextlib import ExitStack
+from multiprocessing.connection import Connection
+
+TRAINERS = ("trl", "flat", "infotree")
+WORKLOADS = {"long_prompts": (500, 60, 4), "long_turns": (200, 250, 2)}  # tokens of a prompt and of a turn; tasks
+COLUMNS = (
+    *("step", "cpu", "generate", "tools", "update", "generate_tokens", "generate_passes", "update_tokens"),
+    *("leaves", "turns", "won", "uniform", "peak_mb"),
+)
+Figures = dict[str, float]
+
+
+def serve(name: str, sizes: tuple[int, int, int], options: argparse.Namespace, pipe: Connection) -> None:
+    import step_time_trainers  # not in the parent, whose size would count towards each child's peak
+
+    step_time_trainers.serve(name, sizes, options, pipe)
+
+
+def measure(sizes: tuple[int, int, int], options: argparse.Namespace) -> dict[str, Figures]:
+    context = multiprocessing.get_context("spawn")
+    pipes, steps = {}, {name: [] for name in options.trainers}
+    with ExitStack() as stack:
+        for name in options.trainers:
+            pipes[name], theirs = context.Pipe()
+            process = context.Process(target=serve, args=(name, sizes, options, theirs))
+            process.start()
+            theirs.close()
+            stack.callback(process.join)
+            stack.callback(pipes[name].close)
+        for pipe in pipes.values():
+            pipe.recv()
+        for _ in range(options.rounds):
+            for name, pipe in pipes.items():
+                pipe.send("step")
+                steps[name].append(pipe.recv())
+        for pipe in pipes.values():
+            pipe.send("end")
+    return {name: summarise(each) for name, each in steps.items()}
+
+
+def summarise(steps: list[Figures]) -> Figures:
+    times = [step["step"] for step in steps]
+    means = {column: statistics.mean(step[column] for step in steps) for column in COLUMNS}
+    extremes = {"peak_mb": steps[-1]["peak_mb"], "fastest_step": min(times), "slowest_step": max(times)}
+    return {name: round(value, 3) for name, value in (means | extremes).items()}
+
+
+def show(workload: str, results: dict[str, Figures]) -> None:
+    print("\n{}: prompts of about {} tokens, turns of about {}".format(workload, *WORKLOADS[workload]))
+    print(" " * 16, *(f"{name:>10}" for name in results))
+    for column in next(iter(results.values())):
+        print(f"{column:16}", *(f"{figures[column]:10.2f}" for figures in results.values()))
+    for other in ("trl", "flat"):
+        if {"infotree", other} <= set(results):
+            print(f"infotree / {other}: {results['infotree']['step'] / results[other]['step']:.2f}", flush=True)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("--rounds", type=int, default=3, help="steps of each trainer")
+    parser.add_argument("--prompts", type=int, help="tasks in a step, in place of the workload's own")
+    parser.add_argument("--width", type=int, default=128, help="the model's hidden size, a multiple of 128")
+    parser.add_argument("--layers", type=int, default=2)
+    parser.add_argument("--workloads", nargs="+", default=list(WORKLOADS), choices=WORKLOADS)
+    parser.add_argument("--trainers", nargs="+", default=TRAINERS, choices=TRAINERS)
+    for name in TRAINERS:
+        parser.add_argument(f"--{name}", type=json.loads, default={}, help="more options of its config, as JSON")
+    parser.add_argument("--json", action="store_true", help="end with one line; its top level is the first workload")
+    options = parser.parse_args()
+    if min(options.rounds, options.prompts or 1, options.layers, options.width) < 1 or options.width % 128:
+        parser.error("rounds, prompts and layers must be 1 or more, and width a multiple of 128.")
+    os.environ.update(HF_HUB_DISABLE_TELEMETRY="1", TRL_EXPERIMENTAL_SILENCE="1")
+    results = {}
+    for workload in options.workloads:
+        results[workload] = measure(WORKLOADS[workload], options)
+        show(workload, results[workload])
+    if options.json:
+        print(json.dumps({name: figures["step"] for name, figures in results[options.workloads[0]].items()} | results))
+
+
+if __name__ == "__main__":
+    main()
