@@ -17,6 +17,16 @@ def require_vllm() -> None:
         )
 
 
+def engine_defaults() -> dict[str, Any]:
+    """The arguments of `vllm.LLM` that `VLLMPolicy` counts on."""
+    from vllm.platforms import current_platform
+
+    options: dict[str, Any] = {"logprobs_mode": "processed_logprobs", "enable_prefix_caching": True}
+    if current_platform.is_cpu():  # it crashes when the prompt of a request with a seed is read in parts
+        options |= {"enable_chunked_prefill": False, "max_num_batched_tokens": None}
+    return options
+
+
 class VLLMPolicy:
     """Samples from the model's whole distribution. Entropies are estimated from the `top_k` likeliest tokens.
 
@@ -47,7 +57,7 @@ class VLLMPolicy:
             raise ValueError(f"{name} is a LoRA adapter. For vLLM, merge it first, with PEFT's merge_and_unload.")
         from vllm import LLM
 
-        return cls(LLM(name, **{"logprobs_mode": "processed_logprobs", "enable_prefix_caching": True} | engine_options))
+        return cls(LLM(name, **engine_defaults() | engine_options))
 
     def generate(self, requests: Sequence[Request]) -> list[Completion]:
         return complete_all(self.stream(), requests)

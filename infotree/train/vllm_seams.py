@@ -12,7 +12,7 @@ import torch
 from accelerate.utils import set_seed
 from trl.generation import vllm_generation
 
-from infotree.agents.vllm_policy import require_vllm
+from infotree.agents.vllm_policy import engine_defaults, require_vllm
 
 
 @contextmanager
@@ -39,7 +39,7 @@ def _engine_options(model: Any, args: Any) -> dict[str, Any]:
         # What the trainer computes in. vLLM would go by the checkpoint, and halve a float32 one.
         "dtype": torch.bfloat16 if args.bf16 else torch.float16 if args.fp16 else model.dtype,
         "revision": (args.model_init_kwargs or {}).get("revision"),
-        "enable_prefix_caching": True,
+        **engine_defaults(),
     }
 
 
