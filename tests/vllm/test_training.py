@@ -1,0 +1,99 @@
+import json
+
+import pytest
+import torch
+from peft import LoraConfig
+
+from infotree.search import load_trees
+from tests.vllm import tiny
+from tests.vllm.conftest import free_port, running
+
+SAME, MOVED = 1e-3, 0.5  # nats
+# After two large updates all episodes may end alike. The entropy bonus has them trained, and so compared, even then.
+THREE_STEPS = {"max_steps": 3, "entropy_coef": 0.01}
+
+
+@pytest.fixture(params=["colocate", "server"])
+def url(request):
+    return request.getfixturevalue("server") if request.param == "server" else None
+
+
+def trees_of(folder, step):
+    return [tree for path in sorted(folder.glob(f"step-{step:06}-*.jsonl")) for tree in load_trees(path)]
+
+
+def assert_on_policy(history, steps):
+    logs = [log for log in history if "loss" in log][-steps:]
+    assert len(logs) == steps
+    assert logs[0]["tree/mixed_ratio"] > 0
+    for log in logs:
+        assert log["grad_norm"] > 0
+        assert log["sampler/gap_max"] < SAME
+        assert log["sampler/weight"] == pytest.approx(1, abs=SAME)
+        assert log["sampler/masked"] == log["sampler/truncated"] == 0
+
+
+def test_the_sampler_follows_updates_evaluation_and_resuming(url, model, tmp_path):
+    options = THREE_STEPS | {"temperature": 0.6, "save_strategy": "steps", "save_steps": 1, "num_generations_eval": 2}
+    trainer = tiny.make_trainer(tmp_path, model, url, {"eval_env": "Toy/Counter-v0"}, **options)
+    trainer.train()
+    assert_on_policy(trainer.state.log_history, 3)
+    last = trees_of(tmp_path / "trees", 2)
+    assert tiny.widest_gap(tiny.load(tmp_path / "checkpoint-2"), last, 0.6) < SAME
+    assert tiny.widest_gap(tiny.load(tmp_path / "checkpoint-1"), last, 0.6) > MOVED
+
+    trainer.evaluate()
+    assert tiny.widest_gap(tiny.load(tmp_path / "checkpoint-3"), trees_of(tmp_path / "eval", 3), 0.6) < SAME
+    trainer.model.load_state_dict(tiny.load(model).state_dict())  # as load_best_model_at_end does, at the same step
+    for path in tmp_path.glob("eval/*.jsonl"):
+        path.unlink()
+    trainer.evaluate()
+    assert tiny.widest_gap(tiny.load(model), trees_of(tmp_path / "eval", 3), 0.6) < SAME
+
+    resumed = tiny.make_trainer(tmp_path / "resumed", model, url, **options)
+    resumed.train(str(tmp_path / "checkpoint-2"))
+    assert tiny.widest_gap(tiny.load(tmp_path / "checkpoint-2"), trees_of(tmp_path / "resumed/trees", 2), 0.6) < SAME
+
+
+def test_the_sampler_follows_lora(url, model, tmp_path):
+    lora = {"peft_config": LoraConfig(r=4, lora_alpha=32, target_modules="all-linear")}
+    trainer = tiny.make_trainer(tmp_path, model, url, lora, temperature=1.2, beta=0.01, **THREE_STEPS)
+    trainer.train()
+    assert_on_policy(trainer.state.log_history, 3)
+    assert tiny.widest_gap(tiny.load(model), trees_of(tmp_path / "trees", 2), 1.2) > MOVED
+
+
+def test_a_colocated_engine_is_sized_for_rollouts(model, tmp_path):
+    options = {"per_device_train_batch_size": 1, "rollout_batch_size": 24, "vllm_max_model_length": 180}
+    trainer = tiny.make_trainer(tmp_path, model, shuffle_dataset=False, bf16=True, **options)
+    config = trainer.vllm_generation.llm.llm_engine.vllm_config
+    assert (config.scheduler_config.max_num_seqs, config.model_config.dtype) == (24, torch.bfloat16)
+    trainer.train()
+    assert max(len(tree.tokens(leaf)[0]) for tree in trees_of(tmp_path / "trees", 0) for leaf in tree.leaves) == 180
+    assert 0 < trainer.state.log_history[0]["sampler/gap"] < 0.1
+
+
+def test_stale_weights_show_in_the_log(server, model, tmp_path):
+    trainer = tiny.make_trainer(tmp_path, model, server, max_steps=2, vllm_importance_sampling_mode="token_mask")
+    trainer.vllm_generation.sync_weights = lambda: None
+    trainer.train()
+    fresh, stale = trainer.state.log_history[:2]
+    assert fresh["sampler/gap_max"] < SAME < MOVED < stale["sampler/gap_max"]
+    assert fresh["sampler/masked"] == 0 < stale["sampler/masked"]
+
+
+def test_a_server_with_raw_log_probabilities_is_refused(servers, model, tmp_path):
+    with pytest.raises(ValueError, match="--logprobs-mode processed_logprobs"):
+        tiny.make_trainer(tmp_path, model, servers["raw_logprobs"]).train()
+
+
+def test_two_processes_sample_unequal_amounts_for_a_sharded_model(server, model, tmp_path):
+    flags = f"--nproc-per-node 2 --master-addr 127.0.0.1 --master-port {free_port()} -m tests.vllm.ranks"
+    with running(["-m", "torch.distributed.run", *flags.split(), tmp_path, model, server], tmp_path / "log") as launch:
+        assert launch.wait() == 0, (tmp_path / "log").read_text()[-8000:]
+    for mode in ("colocate", "server"):
+        result = json.loads((tmp_path / mode / "result.json").read_text())
+        assert (result["world"], result["sharded"]) == (2, True)
+        assert_on_policy(result["log"], 2)
+        assert [len(list(load_trees(path))) for path in sorted(tmp_path.glob(f"{mode}/trees/step-000001-*"))] == [2, 1]
+        assert tiny.widest_gap(tiny.load(model), trees_of(tmp_path / mode / "trees", 1)) > MOVED
