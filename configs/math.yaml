@@ -18,6 +18,10 @@ initial_rollouts: 12
 nodes_per_round: 1
 rollouts_per_node: 2
 max_depth: 6
+max_staleness: 2
+rescue: allocator
+rescue_temperature: 1.2
+allocator_refit_steps: 100
 uucb_exploration: 1.0
 uucb_entropy: 0.05
 uucb_cost: 0.35
@@ -38,6 +42,7 @@ epsilon_high: 0.28
 num_generations_eval: 32
 
 # These are ours: fit them to your hardware.
+rescue_share: 0.25
 max_completion_length: 4096
 per_device_train_batch_size: 2
 eval_strategy: steps

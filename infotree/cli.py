@@ -47,6 +47,13 @@ def _parser() -> argparse.ArgumentParser:
     text = "measure a model on an environment; run it again to resume"
     _add_eval_flags(commands.add_parser("eval", help=text, description=text, allow_abbrev=False))
 
+    text = "fit the Adaptive Budget Allocator on a run's rescued trees"
+    fit = commands.add_parser("fit-allocator", help=text, description=text, allow_abbrev=False)
+    fit.add_argument("folder", type=Path, metavar="RUN", help="a run's output folder, or a file or folder of trees")
+    fit.add_argument("--model", help="the model that it is for (default: the one in RUN)")
+    fit.add_argument("--output", type=Path, metavar="FILE", help="default: allocator.safetensors in RUN")
+    fit.set_defaults(run=_fit_allocator)
+
     text = "say which executors work here and how to mend the others, and remove what dead runs left"
     commands.add_parser("doctor", help=text, description=text).set_defaults(run=_doctor)
     return parser
@@ -116,6 +123,12 @@ def _eval(options: argparse.Namespace) -> None:
     from infotree.evaluation.command import run
 
     run(options)
+
+
+def _fit_allocator(options: argparse.Namespace) -> None:
+    from infotree.train.fit_allocator import fit_to_run
+
+    fit_to_run(options.folder, options.model, options.output)
 
 
 def _train(argv: list[str]) -> None:

@@ -54,6 +54,7 @@ class Episode:
     step: Callable[[str], Any]
     context: Context
     seed: int
+    temperature: float | None = None  # in place of the agent's
     rng: random.Random = field(init=False)
 
     def __post_init__(self) -> None:
@@ -127,7 +128,7 @@ class Agent:
             prompt_ids=episode.context.ids + begun,
             max_tokens=episode.context.tokens_left - len(begun),
             seed=episode.rng.getrandbits(63),
-            temperature=self.temperature,
+            temperature=episode.temperature or self.temperature,
             stop_ids=self.chat.stop_ids,
             stop_strings=self.chat.stop_strings,
         )

@@ -54,7 +54,7 @@ class ServerAgent:
 
     def take_turn(self, episode: Episode) -> Work[Turn]:
         context, seed = episode.context, episode.rng.getrandbits(31)
-        reply = yield lambda: self._ask(context, seed)
+        reply = yield lambda: self._ask(context, seed, episode.temperature or self.temperature)
         if reply is None or reply.cut_off:
             return Turn(reply.text if reply else "", (), (), (), **out_of_tokens(context.last))
         observation, reward, terminated, truncated, info = yield lambda: episode.step(reply.action)
@@ -67,11 +67,11 @@ class ServerAgent:
         episode.context = replace(context, tokens_left=left, last=turn, messages=messages)
         return turn
 
-    def _ask(self, context: Context, seed: int) -> "_Reply | None":
+    def _ask(self, context: Context, seed: int, temperature: float) -> "_Reply | None":
         """The model's next message, or None if the episode has outgrown its context."""
         import openai
 
-        fields = {"temperature": self.temperature, "seed": seed, "tools": list(context.tools) or None}
+        fields = {"temperature": temperature, "seed": seed, "tools": list(context.tools) or None}
         fields["max_completion_tokens"] = self.max_tokens and context.tokens_left
         fields = {name: value for name, value in (fields | self._options).items() if value is not None}
         messages: Any = list(context.messages)

@@ -1,13 +1,15 @@
 """Estimators: how much better each leaf did than it might have."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 
 from infotree.search.statistics import centred, z_scores
-from infotree.search.tree import Tree
+from infotree.search.tree import Node, Tree
 
-# The advantage of each of `tree.leaves`.
-Estimator = Callable[[Tree], Sequence[float]]
+# A leaf's advantage: one for its whole path, one for each turn of it, or None to leave it out of the loss.
+Credit = float | Sequence[float] | None
+# The credit of each of `tree.leaves`.
+Estimator = Callable[[Tree], Sequence[Credit]]
 
 # The weight of a choice, from alpha and its depth. The two that decay agree at depth 1.
 SCHEDULES: dict[str, Callable[[float, int], float]] = {
@@ -54,3 +56,10 @@ def path_credit(tree: Tree, decay: float, schedule: str = "exponential") -> list
         for child, score in zip(node.children, scores, strict=True):
             credit[child] = credit[node.id] + SCHEDULES[schedule](decay, node.depth + 1) * score
     return [credit[leaf.id] for leaf in tree.leaves]
+
+
+def by_turn(credit: float | Sequence[float], leaf: Node) -> list[float]:
+    turns = list(credit) if isinstance(credit, Iterable) else [credit] * leaf.depth
+    if len(turns) != leaf.depth:
+        raise ValueError(f"The estimator gave {len(turns)} advantages for an episode of {leaf.depth} turns.")
+    return turns

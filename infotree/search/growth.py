@@ -1,23 +1,21 @@
 """One growing tree: its snapshots and its rounds."""
 
-import logging
 import math
 import random
-from collections.abc import Callable
-from contextlib import ExitStack, closing
-from dataclasses import dataclass
-from typing import Any
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass, replace
+from statistics import fmean
 
 from infotree.agents.loop import Player, Turn
 from infotree.agents.runner import Work
-from infotree.envs.base import UnusableTaskError
-from infotree.errors import InfrastructureError
-from infotree.search.env import EnvSnapshot, TreeSearchEnv
-from infotree.search.rollout import RETRIES, Rollout, Source, State, note
+from infotree.search.advantages import by_turn
+from infotree.search.budgets import Order
+from infotree.search.env import EnvSnapshot
+from infotree.search.rollout import Rollout, Source, State
+from infotree.search.roots import Root
 from infotree.search.strategy import Strategy
 from infotree.search.tree import Node, RolledBack, Selection, Tree
-
-logger = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,47 +33,29 @@ class _Expansion:
 class Growth:
     """Decides which rollouts a tree gets. The scheduler plays them, and calls `advance` after each."""
 
-    def __init__(self, blank: EnvSnapshot, index: int, seed: int, strategy: Strategy, env_name: str) -> None:
-        self._blank, self._index, self._strategy = blank, index, strategy
-        self._random = random.Random(seed)
-        self._reset_seed = self._random.getrandbits(32)
-        self._root: Source | None = None
+    def __init__(self, blank: EnvSnapshot, index: int, seed: int, strategy: Strategy, agent: Player, env: str) -> None:
+        self._strategy, self._random = strategy, random.Random(seed)
+        single = strategy.leaves == 1 and not strategy.pools
+        self._root = Root(blank, index, self._random.getrandbits(32), agent, single)
+        self._pooled_snapshots = max((pool.snapshots for pool in strategy.pools), default=0)
         self._states: dict[int, State] = {}  # the root and the candidates, by node id
         self._spent_sources: list[Source] = []  # of no more use, but not yet closed
         self._under_way: list[_Expansion] = []
-        self.tree = Tree(task_id=f"#{index}", env=env_name)
+        self.tree = Tree(task_id=f"#{index}", env=env, seed=seed)
 
     @property
     def running(self) -> list[Rollout]:
         return [rollout for expansion in self._under_way for rollout in expansion.rollouts]
 
-    def set_up(self, agent: Player) -> Work[None]:
-        """Set the task up once and freeze it, so that a random set-up is the same for every branch."""
-        for _ in range(1 + RETRIES):
-            try:
-                observation, info = yield self._freeze_root
-            except UnusableTaskError as error:  # not among the tree's errors, which end a run if nothing else grew
-                logger.warning("%s", error)
-                self.tree.task_id = error.task_id
-                break
-            except InfrastructureError as error:
-                note(self.tree, error)
-                continue
-            tree, context = self.tree, agent.start(observation, info)
-            tree.task_id, tree.prompt, tree.prompt_ids = (
-                str(info.get("task_id", tree.task_id)),
-                observation,
-                context.ids,
-            )
-            if context.tokens_left > 0:
-                assert self._root is not None
-                self._states[0] = State(self._root, context)
-                return
-            logger.warning(
-                "Task %s is skipped: its %d tokens fill the model's context.", tree.task_id, len(context.ids)
-            )
-            break
-        self.tree.dropped = self._strategy.budget.leaves
+    @property
+    def candidates(self) -> list[Node]:
+        return [self.tree.nodes[node] for node in self._states if node != 0]
+
+    def set_up(self) -> Work[None]:
+        if state := (yield from self._root.set_up(self.tree)):
+            self._states[0] = state
+        else:
+            self.tree.dropped = self._strategy.leaves
 
     def advance(self) -> list[Rollout]:
         """The rollouts to start now. If there are none and none is running, the tree is finished."""
@@ -92,10 +72,26 @@ class Growth:
         self._release()
         return started
 
+    def rest(self) -> None:
+        """Keep only the snapshots that a pool may ask for, since all trees of the step wait at once."""
+        kept = self._ranked(self._scores())[: self._pooled_snapshots] if self._pooled_snapshots else []
+        self._give_up(set(self._states) - {0, *kept})
+
+    def start(self, orders: Sequence[Order]) -> list[Rollout]:
+        """The rollouts that a pool has ordered."""
+        if nodes := [order.node for order in orders if order.node]:
+            self.tree.selections.append(Selection(self._scores(), nodes))
+        self._under_way = [self._expansion(order, self._pooled_snapshots > 0) for order in orders]
+        return self.running
+
     def credit(self) -> None:
-        if leaves := self.tree.leaves:
-            for leaf, advantage in zip(leaves, self._strategy.estimator(self.tree), strict=True):
-                leaf.advantage = _finite(advantage, "The estimator gave an advantage")
+        if not (leaves := self.tree.leaves):
+            return
+        self.tree.weight = (self._strategy.leaves / len(leaves)) ** self._strategy.balance
+        for leaf, credit in zip(leaves, self._strategy.estimator(self.tree), strict=True):
+            if credit is not None:
+                turns = tuple(_finite(each, "The estimator gave an advantage") for each in by_turn(credit, leaf))
+                leaf.advantage, leaf.turn_advantages = (fmean(turns), turns) if len(set(turns)) > 1 else (turns[0], ())
 
     @property
     def needs_sweep(self) -> bool:
@@ -112,28 +108,11 @@ class Growth:
 
     def close(self) -> None:
         with ExitStack() as stack:  # closes the rest even if one fails or is interrupted
-            for source in filter(None, [self._root, *(state.source for state in self._states.values())]):
+            for source in {self._root, *(state.source for state in self._states.values())}:
                 stack.callback(source.close)
             for rollout in self.running:
                 stack.callback(rollout.close)
             self.sweep()
-
-    def _freeze_root(self) -> tuple[str, dict[str, Any]]:
-        env, observation, info = self._reset()
-        self.tree.max_tool_calls = getattr(env.unwrapped, "max_tool_calls", self.tree.max_tool_calls)
-        if self._strategy.budget.leaves == 1:
-            self._root = _Unforked(env, lambda: self._reset()[0])
-        else:
-            with closing(env):
-                self._root = env.snapshot()
-        return observation, info
-
-    def _reset(self) -> tuple[TreeSearchEnv, str, dict[str, Any]]:
-        with ExitStack() as undo:
-            env = undo.enter_context(closing(self._blank.fork()))
-            observation, info = env.reset(seed=self._reset_seed, options={"index": self._index})
-            undo.pop_all()
-        return env, observation, info
 
     def _settle(self, expansion: _Expansion) -> None:
         start = expansion.rollouts[0].start
@@ -154,85 +133,75 @@ class Growth:
 
     def _take_in(self, rollout: Rollout) -> None:
         if rollout.result == "leaf":
-            nodes = self.tree.add_rollout(rollout.start, rollout.turns)
+            nodes = self.tree.add_rollout(rollout.start, rollout.turns, rollout.origin)
             self._states |= {nodes[place].id: state for place, state in rollout.states.items()}
             rollout.states = {}
         elif rollout.result == "dropped":
             self.tree.dropped += 1
-        elif state := self._states.pop(rollout.start.id, None):  # its share goes to another node in the next round
-            self._spent_sources.append(state.source)
+        else:  # its share goes to another node in the next round
+            self._give_up({rollout.start.id} & set(self._states))
+
+    def _give_up(self, nodes: set[int]) -> None:
+        self._spent_sources += [self._states.pop(node).source for node in nodes]
 
     def _release(self) -> None:
         """Once the last round is under way, only a retry needs a snapshot."""
-        is_last = self._spent() + len(self.running) >= self._strategy.budget.leaves
+        running = self.running
+        is_last = self.tree.spent + len(running) >= self._strategy.budget.leaves and not self._pooled_snapshots
         may_roll_back = any(expansion.stale for expansion in self._under_way)
-        if (
-            is_last
-            and not may_roll_back
-            and all(rollout.has_forked or rollout.result == "leaf" for rollout in self.running)
-        ):
-            needed = {0, *(rollout.start.id for rollout in self.running)}
-            self._spent_sources += [self._states.pop(node).source for node in set(self._states) - needed]
+        if is_last and not may_roll_back and all(each.has_forked or each.result == "leaf" for each in running):
+            self._give_up(set(self._states) - {0, *(rollout.start.id for rollout in running)})
 
     def _next_round(self) -> list[_Expansion]:
         budget, stale = self._strategy.budget, len(self._under_way)
-        given = self._spent() + len(self.running)
-        if given == 0:
-            return [_Expansion([rollout]) for rollout in self._start(self.tree.root, budget.initial, budget.initial)]
-        shares = budget.next_round(given)
+        given = self.tree.spent + len(self.running)
+        orders = budget.orders(self.tree, given, self.candidates, self._random) if given < budget.leaves else []
         if stale:  # only as many as could all be rolled back
             at_risk = len(self.tree.rolled_back) + sum(expansion.stale > 0 for expansion in self._under_way)
-            shares = shares[: budget.max_rollbacks - at_risk]
-        nodes = self._select(len(shares), stale) if shares else []
-        given += sum(shares[: len(nodes)])
-        return [_Expansion(self._start(node, n, given), stale) for node, n in zip(nodes, shares, strict=False)]
+            orders = orders[: budget.max_rollbacks - at_risk]
+        if open_ones := [order for order in orders if order.node is None]:
+            placed = zip(open_ones, self._select(len(open_ones), stale), strict=False)
+            orders = [order for order in orders if order.node is not None] + [replace(o, node=n) for o, n in placed]
+        elif nodes := [order.node for order in orders if order.node]:
+            self.tree.selections.append(Selection({}, nodes))
+        more_to_come = given + sum(order.rollouts for order in orders) < budget.leaves or self._pooled_snapshots > 0
+        return [self._expansion(order, more_to_come, stale) for order in orders]
 
     def _scores(self) -> dict[int, dict[str, float]]:
-        candidates = [self.tree.nodes[node] for node in self._states if node != 0]
+        candidates = self.candidates
         terms = self._strategy.selector(self.tree, candidates) if candidates else []
         return {
             node.id: {name: _finite(term, f"The selector gave a term {name!r}") for name, term in score.items()}
             for node, score in zip(candidates, terms, strict=True)
         }
 
-    def _select(self, count: int, stale: int) -> list[Node]:
+    def _ranked(self, scores: dict[int, dict[str, float]]) -> list[int]:
+        nodes = list(scores)
+        self._random.shuffle(nodes)  # breaks ties, as the sort is stable
+        return sorted(nodes, key=lambda node: -_total(scores[node]))
+
+    def _select(self, count: int, stale: int) -> list[int]:
         scores = self._scores()
         busy = {rollout.start.id for rollout in self.running}  # their scores are the ones about to change
-        free = [node for node in scores if node not in busy]
-        if stale and not free:
-            return []
-        self._random.shuffle(free)  # breaks ties, as the sort is stable
-        best = sorted(free, key=lambda node: -_total(scores[node]))[:count] or [0]
-        self.tree.selections.append(Selection(scores, best, stale))
-        return [self.tree.nodes[node] for node in best]
+        best = [node for node in self._ranked(scores) if node not in busy][:count]
+        if best or not stale:
+            self.tree.selections.append(Selection(scores, best := best or [0], stale))
+        return best
 
-    def _start(self, node: Node, count: int, given: int) -> list[Rollout]:
-        """`given` is how much of the budget is gone with this round."""
-        budget = self._strategy.budget
+    def _expansion(self, order: Order, more_to_come: bool, stale: int = 0) -> _Expansion:
+        tree, origin, deepest = self.tree, order.origin, self._strategy.budget.max_depth
+        node = tree.nodes[order.node or 0]
+        state = self._states[node.id]
+        if origin and origin.hint:
+            origin, context = self._root.hinted(tree.prompt, origin, state.context)
+            state = State(state.source, context)
 
         def keeps(depth: int, turn: Turn) -> bool:
             # A turn that leaves no tokens has ended its episode, so every inner node has some.
-            return given < budget.leaves and depth <= budget.max_depth and turn.tool_calls < self.tree.max_tool_calls
+            return more_to_come and order.forks and depth <= deepest and turn.tool_calls < tree.max_tool_calls
 
-        state = self._states[node.id]
-        return [Rollout(self.tree, node, state, self._random.getrandbits(63), keeps) for _ in range(count)]
-
-    def _spent(self) -> int:
-        return self.tree.root.visits + self.tree.dropped
-
-
-class _Unforked:
-    """The root of a single episode, which needs no snapshot. A retry sets the task up again."""
-
-    def __init__(self, env: TreeSearchEnv, again: Callable[[], TreeSearchEnv]) -> None:
-        self._envs, self._again = [env], again
-
-    def fork(self) -> TreeSearchEnv:
-        return self._envs.pop() if self._envs else self._again()
-
-    def close(self) -> None:
-        while self._envs:
-            self._envs.pop().close()
+        seeds = [self._random.getrandbits(63) for _ in range(order.rollouts)]
+        return _Expansion([Rollout(tree, node, state, seed, keeps, origin) for seed in seeds], stale)
 
 
 def _total(terms: dict[str, float]) -> float:

@@ -2,9 +2,10 @@
 
 from collections import Counter
 from collections.abc import Iterable
-from math import nan, sqrt
+from math import isnan, nan, sqrt
 from typing import Any
 
+from infotree.search.measures import contrast, coverage, novelty
 from infotree.search.tree import Tree
 
 
@@ -13,6 +14,10 @@ def tally(trees: Iterable[Tree]) -> Counter[str]:
     totals: Any = Counter()  # some totals are floats, which Counter adds but its annotations refuse
     for tree in trees:
         totals.update(trees=bool(tree.leaves), mixed=tree.is_mixed, dropped=tree.dropped, errors=len(tree.errors))
+        if tree.leaves:
+            totals.update(coverage=coverage(tree), novelty=novelty(tree), contrast=contrast(tree))
+        if tree.rescue:
+            totals.update(rescues=1, rescued=tree.is_mixed)
         totals.update(speculated=sum(len(s.chosen) for s in tree.selections if s.stale))
         totals.update(rolled_back=len(tree.rolled_back))
         wasted = [turn for expansion in tree.rolled_back for turns in expansion.rollouts for turn in turns]
@@ -33,6 +38,12 @@ def summarise(totals: Counter[str]) -> dict[str, float]:
     def mean(name: str, over: str = "leaves") -> float:
         return totals[name] / totals[over] if totals[over] else nan
 
+    occasional = {
+        "tree/acceptance_rate": 1 - mean("rolled_back", "speculated"),
+        "rescue/success_rate": mean("rescued", "rescues"),
+        "rescue/share": mean("rescues", "trees") or nan,
+    }
+    parts = {f"tree/{part}": mean(part, "trees") for part in ("coverage", "novelty", "contrast")}
     return {
         "reward": mean("reward"),
         "reward_std": sqrt(max(mean("square") - mean("reward") ** 2, 0.0)),
@@ -42,6 +53,8 @@ def summarise(totals: Counter[str]) -> dict[str, float]:
         "tree/depth": mean("depth"),
         "tree/tool_calls": mean("calls"),
         "tree/entropy": mean("entropy", "sampled"),
+        "tree/informativeness": sum(parts.values()),
+        **parts,
         "truncated/token_limit": mean("token_limit"),
         "truncated/env": mean("truncated"),
         "tokens/sampled": totals["sampled"],
@@ -49,7 +62,7 @@ def summarise(totals: Counter[str]) -> dict[str, float]:
         "tokens/trained": totals["trained"],
         "failures/errors": totals["errors"],
         "failures/dropped": totals["dropped"],
-    } | ({"tree/acceptance_rate": 1 - mean("rolled_back", "speculated")} if totals["speculated"] else {})
+    } | {name: value for name, value in occasional.items() if not isnan(value)}
 
 
 def summarise_envs(totals: dict[str, Counter[str]]) -> dict[str, float]:

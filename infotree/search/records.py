@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import Any
 
 from infotree.agents.loop import Turn
-from infotree.search.tree import Node, RolledBack, Selection, Tree
+from infotree.search.tree import Node, Origin, RolledBack, Selection, Tree
 
 FORMAT_VERSION = 1
 
@@ -52,6 +52,10 @@ def _record(tree: Tree) -> dict[str, Any]:
         "env": tree.env,
         "step": tree.step,
         "sample": tree.sample,
+        "seed": tree.seed,
+        "weight": tree.weight,
+        "rescue_chance": tree.rescue_chance,
+        "rifb": tree.rifb,
         "prompt": tree.prompt,
         "prompt_ids": tree.prompt_ids,
         "max_tool_calls": tree.max_tool_calls,
@@ -64,7 +68,8 @@ def _record(tree: Tree) -> dict[str, Any]:
         "rolled_back": [asdict(expansion) for expansion in tree.rolled_back],
         "nodes": [
             {"id": n.id, "parent": n.parent, "depth": n.depth, "visits": n.visits, "value": n.value}
-            | {"advantage": n.advantage, **vars(n.turn)}
+            | {"advantage": n.advantage, "turn_advantages": n.turn_advantages, "origin": n.origin and vars(n.origin)}
+            | vars(n.turn)
             for n in tree.nodes
         ],
     }
@@ -81,7 +86,11 @@ def _tree(record: dict[str, Any]) -> Tree:
         env=record["env"],
         step=record["step"],
         sample=record["sample"],
-        nodes=[Node(n["id"], n["parent"], n["depth"], _turn(n), advantage=n["advantage"]) for n in record["nodes"]],
+        seed=record["seed"],
+        weight=record["weight"],
+        rescue_chance=record["rescue_chance"],
+        rifb=record["rifb"],
+        nodes=list(map(_node, record["nodes"])),
         selections=[
             Selection({score["node"]: score["terms"] for score in s["scores"]}, s["chosen"], s["stale"])
             for s in record["selections"]
@@ -109,7 +118,17 @@ def _tree(record: dict[str, Any]) -> Tree:
     return tree
 
 
-def _turn(node: dict[str, Any]) -> Turn:
-    values: dict[str, Any] = {field.name: node[field.name] for field in fields(Turn)}
-    values |= {name: tuple(value) for name, value in values.items() if isinstance(value, list)}
-    return Turn(**values)
+def _node(record: dict[str, Any]) -> Node:
+    node = Node(record["id"], record["parent"], record["depth"], _turn(record))
+    node.advantage, node.turn_advantages = record["advantage"], tuple(record["turn_advantages"])
+    node.origin = record["origin"] and Origin(**_fields_of(Origin, record["origin"]))
+    return node
+
+
+def _turn(record: dict[str, Any]) -> Turn:
+    return Turn(**_fields_of(Turn, record))
+
+
+def _fields_of(kind: type, record: dict[str, Any]) -> dict[str, Any]:
+    values = {field.name: record[field.name] for field in fields(kind)}
+    return values | {name: tuple(value) for name, value in values.items() if isinstance(value, list)}

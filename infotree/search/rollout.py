@@ -10,7 +10,7 @@ from infotree.agents.loop import Context, Episode, Player, Turn
 from infotree.agents.runner import Work
 from infotree.errors import ForkError, InfrastructureError
 from infotree.search.env import TreeSearchEnv
-from infotree.search.tree import Node, Tree
+from infotree.search.tree import Node, Origin, Tree
 
 logger = logging.getLogger(__name__)
 
@@ -37,9 +37,10 @@ class Rollout:
 
     tree: Tree
     start: Node
-    origin: State
+    state: State
     seed: int
     keeps: Callable[[int, Turn], bool]
+    origin: Origin | None = None
     result: Literal["leaf", "dropped", "unforkable"] | None = None
     has_forked: bool = False
     turns: list[Turn] = field(default_factory=list)
@@ -72,7 +73,7 @@ class Rollout:
     def _attempt(self, agent: Player) -> Work[None]:
         # A retry has the same seed, and so asks for the same turns. A fresh draw would favour paths around the failure.
         self.turns, self._is_forking = [], False
-        self._episode = Episode(self._step, self.origin.context, self.seed)
+        self._episode = Episode(self._step, self.state.context, self.seed, (self.origin or Origin()).temperature)
         while not (self.turns and self.turns[-1].ending):
             self._is_kept = not (self.turns and self.keeps(self.start.depth + len(self.turns), self.turns[-1]))
             self._before = self._episode.context
@@ -84,7 +85,7 @@ class Rollout:
         """Runs on the pool. The fork and the snapshot wait until now, so that sampling never waits for them."""
         if self._env is None:
             self._is_forking = True
-            self._env = self.origin.source.fork()
+            self._env = self.state.source.fork()
             self._is_forking, self.has_forked = False, True
         self._keep(len(self.turns) - 1)
         outcome = self._env.step(action)

@@ -1,13 +1,16 @@
 """Grows many trees at once. No branch waits for another, but for the end of its own tree's round."""
 
+import itertools
 import random
 from collections import deque
-from collections.abc import Generator, Iterable, Sequence
+from collections.abc import Callable, Generator, Iterable, Sequence
 from contextlib import ExitStack, closing
+from typing import Any
 
 from infotree.agents.loop import Player
 from infotree.agents.runner import Runner, Work
 from infotree.errors import InfrastructureError
+from infotree.search.budgets import Pool
 from infotree.search.env import TreeSearchEnv
 from infotree.search.growth import Growth
 from infotree.search.mixture import Envs, locate, named
@@ -34,8 +37,9 @@ class TreeSearch:
         max_branches: No further tree starts while it would take the live episodes past this. Twice as many trees as
             fill it may hold snapshots.
         threads: How many tool calls run at once.
-        lockstep: Wait for all tool calls before sampling. It is slower, but batches are the same in every run, and so
-            is their rounding.
+        lockstep: Start new turns only when no call or turn is running. It is slower, but batches are the same in every
+            run, and so is their rounding.
+        gather: Where several processes share a pooled budget, joins the lists that each of them gives it.
 
     Attributes:
         seconds: The time of the last run spent sampling ("generate"), and waiting with nothing to sample ("tools").
@@ -49,11 +53,13 @@ class TreeSearch:
         threads: int = 16,
         *,
         lockstep: bool = False,
+        gather: Callable[[list[Any]], list[Any]] = list,
     ) -> None:
         if min(max_branches, threads) < 1:
             raise ValueError(f"max_branches and threads must be 1 or more, not {max_branches} and {threads}.")
         self.agent, self.strategy = agent, strategy or Strategy()
         self.max_branches, self.threads, self.lockstep = max_branches, threads, lockstep
+        self._gather = gather
         self.seconds: dict[str, float] = {}
 
     def grow(self, env: Envs, tasks: Iterable[int], seed: int | Sequence[int] = 0) -> list[Tree]:
@@ -83,7 +89,7 @@ class TreeSearch:
                 name: stack.enter_context((e if isinstance(e, TreeSearchEnv) else TreeSearchEnv(e)).snapshot())
                 for name, e in dict(envs).items()
             }
-            forest = stack.enter_context(closing(_Forest(self.agent)))
+            forest = stack.enter_context(closing(_Forest(self.agent, bool(self.strategy.pools))))
             # It ends first: no thread may use a sandbox that is closing.
             runner = stack.enter_context(Runner(self.agent.policy, self.threads, self.lockstep))
             self.seconds = runner.seconds
@@ -92,24 +98,50 @@ class TreeSearch:
                 while waiting and self._has_room(forest):
                     place, (task, tree_seed) = waiting.popleft()
                     name, index = locate(envs, task)
-                    forest.plant(place, Growth(blanks[name], index, tree_seed, self.strategy, name), runner)
+                    forest.plant(place, Growth(blanks[name], index, tree_seed, self.strategy, self.agent, name), runner)
                 runner.advance()
                 while forest.finished:
                     yield forest.finished.popleft()
+            for pool in self.strategy.pools:
+                self._share(pool, forest, runner)
+            for growth in list(forest.growing):
+                runner.spawn(forest.finish(growth))
+            while runner.is_busy:
+                runner.advance()
+            yield from forest.finished
 
     def _has_room(self, forest: "_Forest") -> bool:
-        initial = self.strategy.budget.initial
-        if len(forest.growing) >= 2 * max(self.max_branches // initial, 1):
+        initial, active = self.strategy.budget.initial, len(forest.growing) - len(forest.resting)
+        if active >= 2 * max(self.max_branches // initial, 1):
             return False
-        return not forest.growing or forest.branches + initial * (forest.starting + 1) <= self.max_branches
+        return not active or forest.branches + initial * (forest.starting + 1) <= self.max_branches
+
+    def _share(self, pool: Pool, forest: "_Forest", runner: Runner) -> None:
+        """Every process gets all bids in the order of their seeds, and so works out the same orders."""
+        for round in itertools.count():
+            ours = {(g.tree.seed, place): g for g, place in forest.growing.items() if g.tree.leaves}
+            bids = pool.bids([g.tree for g in ours.values()], [g.candidates for g in ours.values()], round)
+            everyones = dict(sorted(self._gather(list(zip(ours, bids, strict=True))), key=lambda pair: pair[0]))
+            shares = pool.share(list(everyones.values()), round) if everyones else []
+            if not any(shares):
+                return
+            waiting = deque(
+                (ours[key], orders) for key, orders in zip(everyones, shares, strict=True) if orders and key in ours
+            )
+            while waiting or runner.is_busy:
+                while waiting and forest.branches < self.max_branches:
+                    growth, orders = waiting.popleft()
+                    forest.play(growth.start(orders), growth, runner)
+                runner.advance()
 
 
 class _Forest:
-    """The trees that are growing."""
+    """The trees that are growing. With `pooled`, one that has had its rollouts rests, as it may get more."""
 
-    def __init__(self, agent: Player) -> None:
-        self._agent = agent
+    def __init__(self, agent: Player, pooled: bool) -> None:
+        self._agent, self._pooled = agent, pooled
         self.growing: dict[Growth, int] = {}
+        self.resting: set[Growth] = set()
         self.finished: deque[tuple[int, Tree]] = deque()
         self.starting = self.branches = 0
 
@@ -118,13 +150,24 @@ class _Forest:
         self.starting += 1
         runner.spawn(self._set_up(growth, runner))
 
+    def play(self, rollouts: list[Rollout], growth: Growth, runner: Runner) -> None:
+        self.branches += len(rollouts)
+        for rollout in rollouts:
+            runner.spawn(self._play(rollout, growth, runner))
+
+    def finish(self, growth: Growth) -> Work[None]:
+        yield growth.credit  # which may ask a judge
+        self.finished.append((self.growing[growth], growth.tree))
+        yield growth.close
+        del self.growing[growth]
+
     def close(self) -> None:
         with ExitStack() as stack:
             for growth in self.growing:
                 stack.callback(growth.close)
 
     def _set_up(self, growth: Growth, runner: Runner) -> Work[None]:
-        yield from growth.set_up(self._agent)
+        yield from growth.set_up()
         self.starting -= 1
         yield from self._go_on(growth, runner)
 
@@ -134,15 +177,13 @@ class _Forest:
         yield from self._go_on(growth, runner)
 
     def _go_on(self, growth: Growth, runner: Runner) -> Work[None]:
-        for rollout in growth.advance():
-            self.branches += 1
-            runner.spawn(self._play(rollout, growth, runner))
-        if not growth.running:
-            growth.credit()
-            self.finished.append((self.growing[growth], growth.tree))
-            yield growth.close
-            del self.growing[growth]
-        elif growth.needs_sweep:
+        self.play(growth.advance(), growth, runner)
+        if not growth.running and not self._pooled:
+            yield from self.finish(growth)
+        elif not growth.running:
+            growth.rest()
+            self.resting.add(growth)
+        if growth.needs_sweep:
             yield growth.sweep
 
 

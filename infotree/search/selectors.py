@@ -23,7 +23,7 @@ class UUCB:
     max_depth: int = 6
 
     def __call__(self, tree: Tree, candidates: Sequence[Node]) -> list[dict[str, float]]:
-        uncertainty = entropy_z_scores(tree)
+        uncertainty = z_scores_by_depth(tree, lambda node: entropy_from(tree, node))
         return [
             {
                 "value": node.value,
@@ -43,8 +43,8 @@ def entropy_from(tree: Tree, node: Node) -> float:
     return sum(sum(turn.entropies) for turn in turns) / max(sum(len(turn.entropies) for turn in turns), 1)
 
 
-def entropy_z_scores(tree: Tree) -> dict[int, float]:
-    """Each inner node's H, as a z-score among the inner nodes of its depth."""
+def z_scores_by_depth(tree: Tree, measure: Callable[[Node], float]) -> dict[int, float]:
+    """Each inner node's measure, as a z-score among the inner nodes of its depth."""
     levels = defaultdict(list)
     for node in tree.nodes:
         if node.children:
@@ -52,5 +52,5 @@ def entropy_z_scores(tree: Tree) -> dict[int, float]:
     return {
         node.id: score
         for level in levels.values()
-        for node, score in zip(level, z_scores([entropy_from(tree, node) for node in level]), strict=True)
+        for node, score in zip(level, z_scores([measure(node) for node in level]), strict=True)
     }

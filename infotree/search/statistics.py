@@ -1,7 +1,10 @@
-"""Z-scores that do not blow rounding error up into a signal."""
+"""Z-scores that do not blow rounding error up into a signal, and Student's t."""
 
 import math
 from collections.abc import Sequence
+from functools import cache
+
+import mpmath
 
 _ROUNDING = 1e-6  # entropies, and some rewards, are computed in float32
 
@@ -21,3 +24,13 @@ def z_scores(values: Sequence[float], *, sample: bool = False, eps: float = 0.0)
         return gaps
     spread = math.sqrt(math.fsum(gap * gap for gap in gaps) / (len(gaps) - sample))
     return [gap / (spread + eps) for gap in gaps]
+
+
+@cache
+def t_quantile(freedom: int) -> float:
+    """Student's t at 0.975."""
+
+    def excess(t: float) -> mpmath.mpf:
+        return mpmath.betainc(freedom / 2, 0.5, 0, freedom / (freedom + t * t), regularized=True) - 0.05
+
+    return float(mpmath.findroot(excess, (1.9, 13), solver="bisect", tol=1e-12))

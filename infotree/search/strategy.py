@@ -1,36 +1,30 @@
-"""A rollout strategy is a budget, a selector and an estimator. Flat GRPO and InfoTree are presets of those."""
+"""A rollout strategy is a budget, a selector and an estimator. Flat GRPO, InfoTree and the baselines are presets."""
 
-import math
-from dataclasses import dataclass, field, fields
-from numbers import Integral, Real
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, Protocol, runtime_checkable
 
-from infotree.search.advantages import Estimator, GroupAdvantage, HierarchicalAdvantage
+from infotree.search.advantages import Estimator, HierarchicalAdvantage
+from infotree.search.budgets import Budget, Pool
 from infotree.search.selectors import UUCB, Selector
+from infotree.search.tree import Tree
 
 
-@dataclass(frozen=True)
-class Budget:
-    """`initial` rollouts from the root, then rounds of expansions until the tree has had `leaves` rollouts."""
+@runtime_checkable
+class Learner(Protocol):
+    """A part of a strategy that learns from each step. The trainer keeps it alike on all processes, and saves it."""
 
-    leaves: int = 16
-    initial: int = 12
-    nodes_per_round: int = 1
-    rollouts_per_node: int = 2
-    max_depth: int = 6  # of a node that may be expanded
-    max_staleness: int = 0  # an expansion may start while this many back-ups are still to come
-    max_rollbacks: int = 2  # of such expansions, in one tree
+    state: dict[str, Any]  # all that it has learned, as JSON
 
-    def __post_init__(self) -> None:
-        if not 1 <= self.initial <= self.leaves or min(self.nodes_per_round, self.rollouts_per_node) < 1:
-            raise ValueError(f"A budget needs 1 <= initial <= leaves, and rounds of 1 or more rollouts: {self}")
-        if min(self.max_staleness, self.max_rollbacks) < 0:
-            raise ValueError(f"max_staleness and max_rollbacks cannot be negative: {self}")
+    def report(self, tree: Tree, task: int) -> Any:
+        """What there is to learn from one tree. Other processes get a copy."""
 
-    def next_round(self, spent: int) -> list[int]:
-        """How many rollouts each of the best nodes gets, when `spent` are done. Empty when the tree is finished."""
-        left = min(self.leaves - spent, self.nodes_per_round * self.rollouts_per_node)
-        return [min(self.rollouts_per_node, left - given) for given in range(0, left, self.rollouts_per_node)]
+    def learn(self, reports: Sequence[Any]) -> None: ...
+
+
+class Chooser(Protocol):
+    def choose(self, draw: Callable[[int], list[int]], count: int) -> list[int]:
+        """A step's `count` tasks. `draw(n)` gives the step's part of the series of tasks, if each step takes n."""
 
 
 @dataclass(frozen=True)
@@ -40,83 +34,24 @@ class Strategy:
     budget: Budget = field(default_factory=Budget)
     selector: Selector = field(default_factory=UUCB)
     estimator: Estimator = field(default_factory=HierarchicalAdvantage)
+    pools: tuple[Pool, ...] = ()  # one after another
+    chooser: Chooser | None = None
+    balance: float = 0.0  # a tree of n leaves weighs (leaves / n) ** balance in the loss
+    ratio_per_turn: bool = False  # the loss takes each turn as a sequence of its own
+
+    @property
+    def leaves(self) -> int:
+        """The rollouts of a tree, or their mean where the trees share them."""
+        return max(getattr(part, "leaves", 0) for part in (self.budget, *self.pools))
+
+    @property
+    def learners(self) -> list[Learner]:
+        parts: list[object] = [self.selector, *self.pools, self.chooser]
+        return [part for part in parts if isinstance(part, Learner)]
 
     @staticmethod
     def preset(name: str, leaves: int = 16, *, scale_rewards: bool = True, **options: Any) -> "Strategy":
         """The strategy called `name`, with `leaves` rollouts a tree and any of `SearchOptions` changed."""
-        if name not in PRESETS:
-            raise ValueError(f"There is no strategy {name!r}. Choose from: {', '.join(PRESETS)}.")
-        _check_count("leaves", leaves)
-        return PRESETS[name](leaves, SearchOptions(**options), GroupAdvantage(scale_rewards))
+        from infotree.search.presets import build
 
-
-@dataclass
-class SearchOptions:
-    """The settings of the presets, under the names that they have as flags."""
-
-    initial_rollouts: int | None = field(
-        default=None, metadata={"help": "M: rollouts from the root. By default three quarters of the leaves."}
-    )
-    nodes_per_round: int = field(default=1, metadata={"help": "N: nodes expanded in each round."})
-    rollouts_per_node: int = field(default=2, metadata={"help": "K: rollouts from each expanded node."})
-    max_depth: int = field(default=6, metadata={"help": "d_max: the deepest node that may be expanded."})
-    max_staleness: int = field(
-        default=0, metadata={"help": "Speculative Expansion: how many versions old a score may be. The paper has 2."}
-    )
-    max_rollbacks: int = field(default=2, metadata={"help": "The most speculative expansions that a tree rolls back."})
-    uucb_exploration: float = field(default=1.0, metadata={"help": "c: the weight of UUCB's exploration term."})
-    uucb_entropy: float = field(default=0.05, metadata={"help": "The weight of UUCB's entropy bonus."})
-    uucb_cost: float = field(default=0.35, metadata={"help": "The weight of UUCB's tool-cost penalty."})
-    uucb_depth: float = field(default=0.05, metadata={"help": "The weight of UUCB's depth penalty."})
-    hierarchical_weight: float = field(default=0.5, metadata={"help": "lambda: the hierarchical advantage's share."})
-    hierarchical_decay: float = field(default=0.7, metadata={"help": "alpha: its decay with each level of depth."})
-    hierarchical_schedule: str = field(
-        default="exponential", metadata={"help": "The shape of that decay: exponential, linear or constant."}
-    )
-
-
-def _flat(leaves: int, options: SearchOptions, group: GroupAdvantage) -> Strategy:
-    for option in fields(SearchOptions):
-        if getattr(options, option.name) != option.default:
-            raise ValueError(f"{option.name} has no effect on the strategy 'flat'. Leave it out.")
-    return Strategy(Budget(leaves, leaves), estimator=group)
-
-
-def _infotree(leaves: int, options: SearchOptions, group: GroupAdvantage) -> Strategy:
-    initial = math.ceil(0.75 * leaves) if options.initial_rollouts is None else options.initial_rollouts
-    _check_count("initial_rollouts", initial, leaves)
-    for name in ("nodes_per_round", "rollouts_per_node", "max_depth"):
-        _check_count(name, getattr(options, name))
-    for name in ("max_staleness", "max_rollbacks"):
-        _check_count(name, getattr(options, name), low=0)
-    if not options.max_staleness and options.max_rollbacks != SearchOptions.max_rollbacks:
-        raise ValueError("max_rollbacks has no effect while max_staleness is 0. Leave it out.")
-    for name in ("uucb_exploration", "uucb_entropy", "uucb_cost", "uucb_depth"):
-        _check(name, getattr(options, name), 0)
-    for name in ("hierarchical_weight", "hierarchical_decay"):
-        _check(name, getattr(options, name), 0, 1)
-    if options.hierarchical_schedule == "constant" and options.hierarchical_decay != SearchOptions.hierarchical_decay:
-        raise ValueError("hierarchical_decay has no effect on the schedule 'constant'. Leave it out.")
-    rounds = options.nodes_per_round, options.rollouts_per_node, options.max_depth
-    return Strategy(
-        Budget(leaves, initial, *rounds, options.max_staleness, options.max_rollbacks),
-        UUCB(options.uucb_exploration, options.uucb_entropy, options.uucb_cost, options.uucb_depth, options.max_depth),
-        HierarchicalAdvantage(
-            options.hierarchical_weight, options.hierarchical_decay, group, options.hierarchical_schedule
-        ),
-    )
-
-
-def _check_count(name: str, value: int, high: int | None = None, low: int = 1) -> None:
-    if not isinstance(value, Integral):
-        raise ValueError(f"{name} must be a whole number, not {value!r}.")
-    _check(name, value, low, high)
-
-
-def _check(name: str, value: float, low: float, high: float | None = None) -> None:
-    if not (isinstance(value, Real) and math.isfinite(value) and low <= value and (high is None or value <= high)):
-        wanted = f"{low} or more" if high is None else f"from {low} to {high}"
-        raise ValueError(f"{name} must be {wanted}, not {value!r}.")
-
-
-PRESETS = {"infotree": _infotree, "flat": _flat}
+        return build(name, leaves, scale_rewards, options)

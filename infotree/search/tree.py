@@ -7,6 +7,20 @@ from typing import Any
 from infotree.agents.loop import Turn
 
 
+@dataclass(frozen=True)
+class Origin:
+    """How a rollout from the root differs from a plain one."""
+
+    rescue: str = ""  # if it is one, who picked its tree: "allocator" or "lot"
+    temperature: float | None = None  # in place of the agent's
+    hint: str = ""  # text that follows the task
+    prompt_ids: tuple[int, ...] = ()  # with that text, in place of the tree's
+    group: int = 0  # for an estimator that splits a tree
+
+    def added_to(self, prompt: str) -> str:
+        return f"{prompt}\n\n{self.hint}"
+
+
 @dataclass
 class Node:
     """The state after one turn and its tool results. The root is the prompt, and its turn is empty."""
@@ -18,7 +32,9 @@ class Node:
     children: list[int] = field(default_factory=list)
     visits: int = 0  # N: the leaves at or below it
     total: float = 0.0  # their summed reward
-    advantage: float | None = None  # of a leaf, for every sampled token on its path
+    advantage: float | None = None  # of a leaf, for every sampled token on its path; None leaves it out of the loss
+    turn_advantages: tuple[float, ...] = ()  # where the turns of its path differ; `advantage` is then their mean
+    origin: Origin | None = None  # of a child of the root
 
     @property
     def value(self) -> float:
@@ -62,6 +78,10 @@ class Tree:
     env: str = ""  # the environment's name
     sample: int = 0  # which of a task's independent episodes it is, in `infotree eval`
     step: int = 0  # the optimiser steps that the policy had taken
+    seed: int = 0
+    weight: float = 1.0  # multiplies its advantages in the loss
+    rescue_chance: float | None = None  # the allocator's, if it was asked
+    rifb: float | None = None  # if it was measured
     nodes: list[Node] = field(default_factory=_only_the_root)
     selections: list[Selection] = field(default_factory=list)
     rolled_back: list[RolledBack] = field(default_factory=list)
@@ -81,6 +101,21 @@ class Tree:
         """Whether it has both a win (a reward above 0) and a loss."""
         return len({leaf.turn.reward > 0 for leaf in self.leaves}) == 2
 
+    @property
+    def spent(self) -> int:
+        return self.root.visits + self.dropped
+
+    @property
+    def rescue(self) -> Node | None:
+        """The leaf of its rescue, if it had one."""
+        return next((leaf for leaf in self.leaves if self.origin(leaf).rescue), None)
+
+    def origin(self, node: Node) -> Origin:
+        return (node.depth and self.path(node)[0].origin) or Origin()
+
+    def transcript(self, leaf: Node) -> str:
+        return "\n".join(text for node in self.path(leaf) for text in (node.turn.text, node.turn.observation) if text)
+
     def path(self, node: Node) -> list[Node]:
         """The nodes from below the root down to `node`."""
         path = []
@@ -89,7 +124,7 @@ class Tree:
             node = self.nodes[node.parent]
         return path[::-1]
 
-    def add_rollout(self, start: Node, turns: Sequence[Turn]) -> list[Node]:
+    def add_rollout(self, start: Node, turns: Sequence[Turn], origin: Origin | None = None) -> list[Node]:
         """Hang a finished rollout below `start`, back its reward up to the root, and return its nodes."""
         if start.is_leaf or not turns or turns[-1].ending is None or any(turn.ending for turn in turns[:-1]):
             raise ValueError("A rollout starts at an inner node, and its last turn alone ends the episode.")
@@ -98,6 +133,7 @@ class Tree:
             node.children.append(len(self.nodes))
             node = Node(len(self.nodes), node.id, node.depth + 1, turn)
             self.nodes.append(node)
+        self.nodes[-len(turns)].origin = origin
         self.back_up(node)
         return self.nodes[-len(turns) :]
 
@@ -109,7 +145,10 @@ class Tree:
     def without_text(self) -> "Tree":
         """A copy with the shape and rewards alone, for tasks that may not be stored in the clear."""
         blank: Any = {"text": "", "observation": "", "ids": (), "logprobs": (), "entropies": (), "observation_ids": ()}
-        nodes = [replace(node, turn=replace(node.turn, **blank)) for node in self.nodes]
+        nodes = [
+            replace(n, turn=replace(n.turn, **blank), origin=n.origin and replace(n.origin, hint="", prompt_ids=()))
+            for n in self.nodes
+        ]
         rolled_back = [
             RolledBack(each.start, [[replace(turn, **blank) for turn in turns] for turns in each.rollouts])
             for each in self.rolled_back
@@ -119,7 +158,7 @@ class Tree:
 
     def tokens(self, leaf: Node) -> tuple[list[int], list[bool], list[float]]:
         """The exact ids of an episode from its prompt on, whether each was sampled, and its log-probability or 0."""
-        ids = list(self.prompt_ids)
+        ids = list(self.origin(leaf).prompt_ids or self.prompt_ids)
         sampled, logprobs = [False] * len(ids), [0.0] * len(ids)
         for turn in (node.turn for node in self.path(leaf)):
             ids += turn.ids + turn.observation_ids

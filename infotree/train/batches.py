@@ -1,7 +1,7 @@
 """From trees to micro-batches, in pure functions."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from itertools import groupby
 
 import numpy as np
@@ -16,8 +16,13 @@ class Row:
     ids: np.ndarray
     trained: np.ndarray  # the places in `ids` of the tokens that are trained
     logprobs: np.ndarray  # of those, as sampled
-    advantage: float
+    advantage: float | np.ndarray  # for all of those, or for each
     tree: int = 0  # rows of one tree stay together
+    off_policy: bool = False  # sampled at another temperature than the one that is trained
+
+    @property
+    def token_advantages(self) -> np.ndarray:
+        return np.broadcast_to(np.asarray(self.advantage, np.float32), self.trained.shape)
 
 
 # For a process that has run out of rows: every process must take part in each forward and backward pass.
@@ -27,16 +32,34 @@ FILLER = Row(np.zeros(2, np.int64), np.zeros(0, np.int64), np.zeros(0, np.float3
 _SHARED_TOKENS_PER_TOKEN = 8
 
 
-def rows_of(trees: Iterable[Tree], mask_truncated: bool = False) -> list[Row]:
-    """A row for every leaf. With `mask_truncated`, an episode that ran out of tokens has nothing to train."""
-    rows = []
+def rows_of(trees: Iterable[Tree], mask_truncated: bool = False, by_turn: bool = False) -> list[Row]:
+    """A row for every leaf that has an advantage, or for each turn of its path.
+
+    With `mask_truncated`, an episode that ran out of tokens has nothing to train.
+    """
+    rows: list[Row] = []
     for number, tree in enumerate(trees):
         for leaf in tree.leaves:
-            assert leaf.advantage is not None
+            if leaf.advantage is None:
+                continue
             ids, sampled, logprobs = tree.tokens(leaf)
-            trained = np.flatnonzero([] if mask_truncated and leaf.turn.ending == "token_limit" else sampled)
-            rows.append(Row(np.array(ids), trained, np.array(logprobs, np.float32)[trained], leaf.advantage, number))
+            is_masked = mask_truncated and leaf.turn.ending == "token_limit"
+            lengths = [0 if is_masked else len(node.turn.ids) for node in tree.path(leaf)]
+            trained = np.flatnonzero([] if is_masked else sampled)
+            advantage = np.repeat(leaf.turn_advantages, lengths) if leaf.turn_advantages else leaf.advantage
+            sampled_at = np.array(logprobs, np.float32)[trained]
+            off_policy = tree.origin(leaf).temperature is not None
+            row = Row(np.array(ids), trained, sampled_at, tree.weight * advantage, number, off_policy)
+            rows += _turns(row, lengths) if by_turn and not is_masked else [row]
     return rows
+
+
+def _turns(row: Row, lengths: Sequence[int]) -> Iterator[Row]:
+    for part in np.split(np.arange(len(row.trained)), np.cumsum(lengths)[:-1]):
+        trained, advantage = row.trained[part], float(row.token_advantages[part[0]])
+        yield replace(
+            row, ids=row.ids[: trained[-1] + 1], trained=trained, logprobs=row.logprobs[part], advantage=advantage
+        )
 
 
 def shared_length(first: Row, second: Row) -> int:

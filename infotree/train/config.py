@@ -10,8 +10,11 @@ from trl import GRPOConfig
 
 from infotree.agents.vllm_requests import check_temperature
 from infotree.agents.vllm_server import server_root
+from infotree.search.baselines import at2po
 from infotree.search.metrics import summarise
-from infotree.search.strategy import SearchOptions, Strategy
+from infotree.search.options import SearchOptions
+from infotree.search.strategy import Strategy
+from infotree.train.allocator import Allocator
 from infotree.train.importance import MODES
 
 LOSS_TYPES = ("dapo", "grpo", "bnpo", "dr_grpo", "cispo", "sapo", "luspo", "vespo")
@@ -51,12 +54,19 @@ _COLOCATE_ONLY = ("vllm_model_impl", "vllm_enable_sleep_mode", "vllm_gpu_memory_
 class InfoTreeConfig(SearchOptions, GRPOConfig):
     """`GRPOConfig` for training on trees. `docs/training.md` lists what differs."""
 
-    strategy: str = field(default="infotree", metadata={"help": "How trees are grown and credited: infotree or flat."})
+    strategy: str = field(
+        default="infotree", metadata={"help": "The preset: infotree, flat, infotree-pooled or a baseline."}
+    )
     prompts_per_step: int | None = field(
         default=None,
         metadata={"help": "Trees in one optimiser step, over all processes. By default TRL's batch in whole trees."},
     )
     rollout_batch_size: int = field(default=128, metadata={"help": "Episodes that a process plays at once."})
+    tool_threads: int = field(default=16, metadata={"help": "Tool calls that a process runs at once."})
+    allocator: str | None = field(default=None, metadata={"help": "The file of a fitted allocator to start from."})
+    allocator_refit_steps: int = field(default=100, metadata={"help": "Refit the allocator this often; 0 is never."})
+    rifb_steps: int = field(default=0, metadata={"help": "Measure each tree's RIFB this often; 0 is never."})
+    shaped_rewards: bool = field(default=False, metadata={"help": "Train with partial credit: see docs/baselines.md."})
     pack_trees: bool = field(default=True, metadata={"help": "Run what episodes share through the model only once."})
     max_tokens_per_batch: int | None = field(
         default=None,
@@ -75,6 +85,8 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
 
     if TYPE_CHECKING:  # inherited, and rewritten below
         bf16: Any = None
+        epsilon: Any = None
+        epsilon_high: Any = None
         metric_for_best_model: Any = None
         vllm_server_base_url: Any = None
         generation_batch_size: Any = None
@@ -86,7 +98,7 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
         self._refuse_unsupported()
         self._check_ranges()
         self._check_vllm()
-        self.build_strategy()
+        self._check_strategy()
         if self.bf16 is None:  # TRL's default is an error without a recent GPU
             self.bf16 = not (self.fp16 or self.use_cpu) and torch.cuda.is_available() and torch.cuda.is_bf16_supported()
         if self.metric_for_best_model is None and (
@@ -115,6 +127,25 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
         options = {option.name: getattr(self, option.name) for option in fields(SearchOptions)}
         scale = self.scale_rewards in ("group", True)
         return Strategy.preset(self.strategy, self.num_generations, scale_rewards=scale, **options)
+
+    def _check_strategy(self) -> None:
+        if self.build_strategy().ratio_per_turn:  # the rest of at2po's rule is in TRL's options
+            self.importance_sampling_level = "sequence"
+            if (self.epsilon, self.epsilon_high) == (GRPOConfig.epsilon, GRPOConfig.epsilon_high):
+                self.epsilon, self.epsilon_high = at2po.CLIP_BELOW, at2po.CLIP_ABOVE
+        for name in ("allocator", "allocator_refit_steps"):
+            if self.rescue != "allocator" and getattr(self, name) != getattr(InfoTreeConfig, name):
+                raise ValueError(f"{name} has no effect without rescue=allocator. Leave it out.")
+        if (
+            self.rescue == "allocator"
+            and not self.allocator
+            and not (self.allocator_refit_steps and self.rescue_at_random)
+        ):
+            raise ValueError("Without a fitted allocator, allocator_refit_steps and rescue_at_random must be above 0.")
+        if self.allocator is not None:
+            Allocator.load(self.allocator)  # before the model is loaded
+        if self.use_vllm and self.rescue != "none":
+            check_temperature(self.rescue_temperature)
 
     def _size_steps(self, rollouts: int | None, micro_steps: int | None) -> None:
         """Restate TRL's batch options in trees and optimiser steps.
@@ -161,7 +192,7 @@ class InfoTreeConfig(SearchOptions, GRPOConfig):
     def _check_ranges(self) -> None:
         least = {"num_generations": 2, "num_generations_eval": 1, "prompts_per_step": 1, "rollout_batch_size": 1}
         least |= dict.fromkeys(["max_completion_length", "per_device_train_batch_size", "num_iterations"], 1)
-        least |= {"max_tokens_per_batch": 1}
+        least |= {"max_tokens_per_batch": 1, "tool_threads": 1, "allocator_refit_steps": 0, "rifb_steps": 0}
         least |= {"gradient_accumulation_steps": 1, "beta": 0, "learning_rate": 0, "epsilon": 0}
         for name, low in least.items():
             if (value := getattr(self, name)) is not None and not value >= low:

@@ -21,10 +21,13 @@ from torch.utils.data import DataLoader
 from trl import GRPOTrainer
 from trl.trainer.utils import use_adapter
 
+from infotree.agents.path_attention import causal_lm
 from infotree.train import checkpoints
 from infotree.train.batches import FILLER, Row, padded, split_packed, split_padded
-from infotree.train.importance import Mismatch, importance_weights, summarise_mismatch
-from infotree.train.packing import Layout, causal_lm, why_not_packable
+from infotree.train.importance import Mismatch, importance_weights, on_policy, summarise_mismatch, weighted
+from infotree.train.learning import Learning
+from infotree.train.packing import Layout, why_not_packable
+from infotree.train.rifb import rifb
 from infotree.train.vllm_seams import starting_vllm
 
 logger = logging.getLogger(__name__)
@@ -54,6 +57,8 @@ def _zero_dropout_rates(model: torch.nn.Module) -> None:
 
 class RowTrainer(GRPOTrainer):
     """A `GRPOTrainer` whose subclass supplies the rows and their advantages."""
+
+    learning: Learning
 
     def __init__(self, model: Any, args: Any, tasks: int, evaluates: bool, **kwargs: Any) -> None:
         with starting_vllm(self, args) if args.use_vllm else nullcontext():
@@ -98,6 +103,7 @@ class RowTrainer(GRPOTrainer):
         model.train()
         if hasattr(self.optimizer, "train"):  # schedule-free optimisers
             self.optimizer.train()
+        self._packs()
         batch, place = divmod(self.state.global_step, self.args.steps_per_generation * self.num_iterations)
         if place == 0 or not self._updates:
             self._updates = []  # frees the last generation before the next is grown
@@ -114,6 +120,18 @@ class RowTrainer(GRPOTrainer):
     def whole_model(self) -> Iterator[Any]:
         """The model with its present weights, whole on this process."""
         yield self.accelerator.unwrap_model(self.model_wrapped)
+
+    @contextmanager
+    def evaluating(self) -> Iterator[Any]:
+        """The model, for a forward pass that every process makes."""
+        with _evaluating(self.model), self.accelerator.autocast():
+            yield self.model
+
+    def rifb_of(self, rows: list[Row]) -> float:
+        """Of one tree's rows. Processes need not do this together."""
+        chunks = self._split([row for row in rows if row.token_advantages.any()], rows)
+        layouts = ((chunk, Layout(chunk, self._packs(), self.accelerator.device)) for chunk in chunks)
+        return rifb(self.model, layouts, self.accelerator.autocast)
 
     def record(self, metrics: dict[str, float]) -> None:
         """Add figures to the next training log, which gives their mean since the last."""
@@ -132,11 +150,13 @@ class RowTrainer(GRPOTrainer):
         if self.args.should_save:
             folder = Path(self._get_output_dir(trial), f"checkpoint-{self.state.global_step}")
             checkpoints.save_state(folder, *self._own_state())
+            self.learning.save(folder)
         super()._save_checkpoint(model, trial)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         if checkpoint is not None:
             checkpoints.load_state(Path(checkpoint), *self._own_state())
+            self.learning.load(Path(checkpoint))
         super()._load_optimizer_and_scheduler(checkpoint)
 
     def _own_state(self) -> tuple[dict[str, Any], Any]:
@@ -148,12 +168,10 @@ class RowTrainer(GRPOTrainer):
         def amount(rows: Sequence[Row]) -> int:
             return sum(len(row.trained) for row in rows) if self.loss_type in _MEAN_OVER_TOKENS else len(rows)
 
-        longest = max((len(row.ids) for row in rows), default=0)
-        most = self.args.max_tokens_per_batch or self.args.per_device_train_batch_size * longest
         # Where the loss is the advantage's alone, a row without one adds nothing but its share of the mean.
         more_terms = self.beta or self._entropy_bonus_enabled or self.aux_loss_enabled or self.top_entropy_quantile < 1
-        useful = [row for row in rows if more_terms or (row.advantage and len(row.trained))]
-        chunks = (split_packed if self._packs() else split_padded)(useful, most)
+        useful = [row for row in rows if more_terms or row.token_advantages.any()]
+        chunks = self._split(useful, rows)
         totals, counts = zip(*gather_object([(amount(rows), len(chunks))]), strict=True)
         # Gradients are averaged over the processes, and each holds only a part of the step.
         share = self.accelerator.num_processes / max(sum(totals), 1)
@@ -163,11 +181,16 @@ class RowTrainer(GRPOTrainer):
         self.record({"tokens/computed": sum(gather_object([sum(each.layout.tokens for each in micro_batches)]))})
         return micro_batches
 
+    def _split(self, rows: list[Row], of_step: list[Row]) -> list[list[Row]]:
+        longest = max((len(row.ids) for row in of_step), default=0)
+        most = self.args.max_tokens_per_batch or self.args.per_device_train_batch_size * longest
+        return (split_packed if self._packs() else split_padded)(rows, most)
+
     def _packs(self) -> bool:
         """Decided at the first step, when the model is ready on every process."""
         if self._packing is None and self.args.pack_trees:
             exact = self.accelerator.mixed_precision == "no" and causal_lm(self.model).dtype == torch.float32
-            with _evaluating(self.model), self.accelerator.autocast():
+            with self.evaluating():
                 reason = why_not_packable(self.model, self.accelerator.device, exact)
             if self.aux_loss_enabled:
                 reason = "its router's loss counts each episode's tokens (router_aux_loss_coef=0 drops that loss)"
@@ -183,16 +206,21 @@ class RowTrainer(GRPOTrainer):
         layout = Layout(rows, self._packs(), device, self.pad_to_multiple_of)
         shares = self.accelerator.num_processes * self.args.steps_per_generation
         mask = torch.from_numpy(padded([np.ones_like(row.trained) for row in rows], width)).to(device)
+        advantages: Any = [row.advantage for row in rows]
+        if any(map(np.ndim, advantages)):
+            advantages = padded([row.token_advantages for row in rows], width)
         inputs = {
             "prompt_ids": mask[:, :0],
             "prompt_mask": mask[:, :0],
             "completion_ids": mask,  # only its shape is read
             "completion_mask": mask,
             "sampling_per_token_logps": torch.from_numpy(padded([row.logprobs for row in rows], width)).to(device),
-            "advantages": torch.tensor([row.advantage for row in rows], dtype=torch.float32, device=device),
+            "advantages": torch.tensor(advantages, dtype=torch.float32, device=device),
             # TRL divides this by the processes and steps, so its token-level losses become this micro-batch's mean.
             "num_items_in_batch": mask.sum().clamp(min=1) * shares,
         }
+        if any(row.off_policy for row in rows):
+            inputs["off_policy"] = torch.tensor([row.off_policy for row in rows], device=device)
         if self.args.steps_per_generation * self.num_iterations > 1:
             inputs["old_per_token_logps"] = self._logprobs(self.model, layout)
         if self.beta and self.ref_model is not None:
@@ -212,8 +240,11 @@ class RowTrainer(GRPOTrainer):
         with self.accelerator.autocast():
             scores = self._layout.score(model, **({"output_router_logits": True} if self.aux_loss_enabled else {}))
         self._scores = [scores]
+        as_sampled = inputs.get("old_per_token_logps", scores[0].detach())
+        if "off_policy" in inputs:
+            inputs = on_policy(inputs, as_sampled)
         if self.args.use_vllm:
-            inputs = self._corrected(inputs, inputs.get("old_per_token_logps", scores[0].detach()))
+            inputs = self._corrected(inputs, as_sampled)
         return super()._compute_loss(model, inputs)
 
     def _get_per_token_logps_and_entropies(self, *_: Any, **__: Any) -> Any:
@@ -228,7 +259,7 @@ class RowTrainer(GRPOTrainer):
             low, high = args.vllm_importance_sampling_clip_min, args.vllm_importance_sampling_clip_max
             weights, outside = importance_weights(log_ratios, args.vllm_importance_sampling_mode, low, high)
         self._mismatch.add(log_ratios[mask], weights[mask], outside[mask])
-        return inputs if self.loss_type == "vespo" else inputs | {"advantages": inputs["advantages"][:, None] * weights}
+        return inputs if self.loss_type == "vespo" else weighted(inputs, weights)
 
     def _backward(self, model: Any, micro_batches: list[MicroBatch]) -> torch.Tensor:
         total = torch.zeros((), device=self.args.device)

@@ -6,6 +6,8 @@ from collections.abc import Sequence
 import torch
 
 MODES = ("token_truncate", "token_mask", "sequence_truncate", "sequence_mask")
+_RESCUE_CAP = 2.0
+_SAMPLED = "sampling_per_token_logps"
 
 
 def importance_weights(
@@ -24,6 +26,17 @@ def importance_weights(
     bounded = ratios.clamp(low or 0.0, high)
     outside = bounded != ratios
     return bounded if mode.endswith("truncate") else ratios.masked_fill(outside, 0.0), outside
+
+
+def on_policy(inputs: dict[str, torch.Tensor], logprobs: torch.Tensor) -> dict[str, torch.Tensor]:
+    """Weigh the tokens of the `off_policy` lines by their truncated ratios, after which they count as the trainer's."""
+    tokens, sampled = inputs["off_policy"][:, None] & inputs["completion_mask"].bool(), inputs[_SAMPLED]
+    weights, _ = importance_weights(torch.where(tokens, logprobs - sampled, 0.0), "token_truncate", None, _RESCUE_CAP)
+    return weighted(inputs, weights) | {_SAMPLED: torch.where(tokens, logprobs, sampled)}
+
+
+def weighted(inputs: dict[str, torch.Tensor], weights: torch.Tensor) -> dict[str, torch.Tensor]:
+    return inputs | {"advantages": inputs["advantages"].view(len(weights), -1) * weights}
 
 
 class Mismatch:

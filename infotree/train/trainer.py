@@ -2,9 +2,12 @@
 
 import logging
 import os
+import time
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from accelerate.utils import gather_object
@@ -15,17 +18,19 @@ from transformers.trainer_utils import EvalLoopOutput
 from infotree.agents.chat import ChatFormat
 from infotree.agents.loop import Agent
 from infotree.envs.making import ready
+from infotree.envs.shaping import ShapedReward
 from infotree.errors import InfrastructureError
 from infotree.search.advantages import GroupAdvantage
 from infotree.search.metrics import summarise_envs, tally
 from infotree.search.mixture import Envs, named
 from infotree.search.scheduler import RolloutsFailedError, TreeSearch, tree_seeds
-from infotree.search.strategy import Budget, Strategy
+from infotree.search.strategy import Strategy
 from infotree.search.tree import Tree
 from infotree.train import tree_log
 from infotree.train.batches import Row, rows_of
 from infotree.train.config import InfoTreeConfig
 from infotree.train.grpo_seams import RowTrainer
+from infotree.train.learning import Learning
 from infotree.train.sampling import sampling_policy
 from infotree.train.tasks import task_indices
 
@@ -62,9 +67,8 @@ class InfoTreeTrainer(RowTrainer):
     ) -> None:
         args = InfoTreeConfig() if args is None else args
         _check_arguments(args, eval_env, strategy, peft_config)
-        self.env = _ready(env, args)
+        self.env = _ready(env, args, args.shaped_rewards)
         self.eval_env = None if eval_env is None else _ready(eval_env, args)
-        self.strategy = strategy or args.build_strategy()
         super().__init__(
             model,
             args,
@@ -83,23 +87,24 @@ class InfoTreeTrainer(RowTrainer):
             fenced_python=args.fenced_python,
             template_kwargs=args.chat_template_kwargs,
         )
+        self.learning = Learning(strategy or args.build_strategy(), args, self.model, self.evaluating)
+        self.strategy = self.learning.strategy
         self._warned_of_cap = False
 
     def roll_out(self, batch: int) -> list[list[Row]]:
         args, updates = self.args, self.args.steps_per_generation
         seed = (args.seed if args.data_seed is None else args.data_seed) if args.shuffle_dataset else None
-        tasks = task_indices(batch, args.prompts_per_step * updates, _count_tasks(self.env), seed)
+        draw = partial(task_indices, batch, tasks=_count_tasks(self.env), seed=seed)
+        count, chooser = args.prompts_per_step * updates, self.strategy.chooser
+        tasks = draw(count) if chooser is None else chooser.choose(draw, count)
         trees, metrics = self._grow(self.env, tasks, tree_seeds(len(tasks), args.seed, batch), self.strategy, "trees")
-        self.record(metrics)
+        self.record(metrics | self.learning.learn(_fit_to_store(trees, self.env), self._share(tasks), batch))
         self._warn_of_cap(metrics["truncated/token_limit"])
         if args.log_completions:
             self.record_episodes([episode for tree in _fit_to_store(trees, self.env) for episode in _episodes(tree)])
         # Trees go to steps by their place in the whole batch, so that the number of processes changes nothing.
         steps = [place // args.prompts_per_step for place in self._share(range(len(tasks)))]
-        return [
-            rows_of((t for t, s in zip(trees, steps, strict=True) if s == step), args.mask_truncated_completions)
-            for step in range(updates)
-        ]
+        return [self._rows([t for t, s in zip(trees, steps, strict=True) if s == step]) for step in range(updates)]
 
     def get_eval_dataloader(self, eval_dataset: Any = None) -> DataLoader:
         if self.eval_env is None:
@@ -115,7 +120,7 @@ class InfoTreeTrainer(RowTrainer):
         if hasattr(self.optimizer, "eval"):
             self.optimizer.eval()
         samples, tasks = self.num_generations_eval, range(_count_tasks(self.eval_env))
-        independent = Strategy(Budget(samples, samples), estimator=GroupAdvantage())
+        independent = Strategy(self.strategy.budget.independent(samples), estimator=GroupAdvantage())
         seeds = tree_seeds(len(tasks), self.args.seed, "eval")
         _trees, metrics = self._grow(self.eval_env, tasks, seeds, independent, "eval")
         metrics = {f"{metric_key_prefix}_{name}": value for name, value in metrics.items()}
@@ -129,11 +134,20 @@ class InfoTreeTrainer(RowTrainer):
         failure = ""
         with sampling_policy(self) as policy:
             agent = Agent(policy, self.chat, args.max_completion_length, args.temperature)
-            search = TreeSearch(agent, strategy, args.rollout_batch_size, lockstep=args.full_determinism)
+            search = TreeSearch(
+                agent,
+                strategy,
+                args.rollout_batch_size,
+                args.tool_threads,
+                lockstep=args.full_determinism,
+                gather=gather_object,
+            )
             try:
                 trees = search.grow(env, self._share(tasks), self._share(seeds))
             except RolloutsFailedError as error:  # the other processes may have done better
                 trees, failure = error.trees, str(error)
+        if folder == "trees" and self._rifb_is_due():
+            self._measure_rifb(trees)
         tree_log.write_step(
             Path(args.output_dir, folder), _fit_to_store(trees, env), self.state.global_step, args.process_index
         )
@@ -146,6 +160,21 @@ class InfoTreeTrainer(RowTrainer):
         if failure and not any(part["leaves"] for part in totals.values()):
             raise InfrastructureError(failure)
         return trees, summarise_envs(totals) | {f"time/{phase}": seconds for phase, seconds in search.seconds.items()}
+
+    def _rows(self, trees: list[Tree]) -> list[Row]:
+        return rows_of(trees, self.args.mask_truncated_completions, self.strategy.ratio_per_turn)
+
+    def _rifb_is_due(self) -> bool:
+        """Whether one of the steps that this generation serves is a multiple of `rifb_steps`."""
+        every, steps = self.args.rifb_steps, self.args.steps_per_generation * self.num_iterations
+        return bool(every) and -self.state.global_step % every < steps
+
+    def _measure_rifb(self, trees: list[Tree]) -> None:
+        start = time.perf_counter()
+        for tree in trees:
+            tree.rifb = self.rifb_of(self._rows([tree])) if tree.leaves else None
+        measured = gather_object([tree.rifb for tree in trees if tree.rifb is not None])
+        self.record({"time/rifb": time.perf_counter() - start} | ({"tree/rifb": fmean(measured)} if measured else {}))
 
     def _share(self, items: Sequence[int]) -> Sequence[int]:
         return items[self.accelerator.process_index :: self.accelerator.num_processes]
@@ -176,7 +205,7 @@ def _check_arguments(args: Any, eval_env: Any, strategy: Strategy | None, peft_c
         raise ValueError("Evaluation during training needs an eval_env.")
     if strategy is not None and args.build_strategy() != Strategy.preset("infotree", args.num_generations):
         raise ValueError("The options of the presets have no effect beside a strategy of your own. Leave them out.")
-    if strategy is not None and args.num_generations not in (InfoTreeConfig.num_generations, strategy.budget.leaves):
+    if strategy is not None and args.num_generations not in (InfoTreeConfig.num_generations, strategy.leaves):
         raise ValueError("num_generations differs from the leaves in the budget of your own strategy. Leave it out.")
     if args.sync_ref_model and peft_config is not None:
         raise ValueError("sync_ref_model does not work with LoRA, whose reference is the model without its adapter.")
@@ -189,20 +218,26 @@ def _check_arguments(args: Any, eval_env: Any, strategy: Strategy | None, peft_c
 def _check_fsdp(args: InfoTreeConfig) -> None:
     if not args.use_vllm:
         raise ValueError("FSDP needs use_vllm: processes sample unequal amounts, which a sharded model cannot do.")
+    if args.rifb_steps:
+        raise ValueError("rifb_steps does not work with FSDP: no process has the gradient of its own tree.")
     if args.sync_ref_model:
         raise ValueError("sync_ref_model does not work with FSDP, as a checkpoint cannot hold a sharded reference.")
     if int((args.fsdp_plugin_args or {}).get("fsdp_version") or os.environ.get("FSDP_VERSION", 1)) != 2:
         raise ValueError("InfoTree needs version 2 of FSDP: set fsdp_version to 2.")
 
 
-def _ready(envs: Any, args: InfoTreeConfig) -> Any:
+def _ready(envs: Any, args: InfoTreeConfig, shaped: bool = False) -> Any:
+    def prepare(env: Any) -> Any:
+        made = ready(env, args.fenced_python)
+        return ShapedReward(made) if shaped else made
+
     if isinstance(envs, Mapping):
-        made: Any = {name: ready(env, args.fenced_python) for name, env in envs.items()}
+        made: Any = {name: prepare(env) for name, env in envs.items()}
     elif isinstance(envs, list | tuple):
-        distinct = {env: ready(env, args.fenced_python) for env in dict.fromkeys(envs)}
+        distinct = {env: prepare(env) for env in dict.fromkeys(envs)}
         made = [distinct[env] for env in envs]
     else:
-        made = ready(envs, args.fenced_python)
+        made = prepare(envs)
     for name, env in named(made):
         if not env.unwrapped.has_rewards:
             raise ValueError(f"{name} has hidden answers, and so no rewards. It serves only `infotree eval`.")
@@ -221,12 +256,4 @@ def _fit_to_store(trees: list[Tree], envs: Envs) -> list[Tree]:
 
 
 def _episodes(tree: Tree) -> list[tuple[str, str, float, float]]:
-    return [
-        (
-            tree.prompt,
-            "\n".join(text for node in tree.path(leaf) for text in (node.turn.text, node.turn.observation) if text),
-            leaf.turn.reward,
-            leaf.advantage or 0.0,
-        )
-        for leaf in tree.leaves
-    ]
+    return [(tree.prompt, tree.transcript(leaf), leaf.turn.reward, leaf.advantage or 0.0) for leaf in tree.leaves]

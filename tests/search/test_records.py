@@ -68,6 +68,7 @@ def test_metrics_add_up_across_batches():
     uniform.add_rollout(uniform.root, [end(-1, (3.0, 4.0), "token_limit")])
     totals = tally([uniform])
     totals.update(tally([worked_tree()]))
+    novelty = math.log(3) / 3 + 4 * math.log(6) / 6
     assert summarise(totals) == pytest.approx(
         {
             "reward": -0.6,
@@ -78,6 +79,10 @@ def test_metrics_add_up_across_batches():
             "tree/depth": 1.4,
             "tree/tool_calls": 0,
             "tree/entropy": 1,
+            "tree/informativeness": (-1.875 + novelty + 2) / 2,
+            "tree/coverage": -1.875 / 2,
+            "tree/novelty": novelty / 2,
+            "tree/contrast": 1,
             "truncated/token_limit": 0.2,
             "truncated/env": 0,
             "tokens/sampled": 7,

@@ -38,7 +38,7 @@ def test_the_last_round_is_cut_to_the_budget():
         ("infotree", {"uucb_entropy": math.nan}, "uucb_entropy must be 0 or more"),
         ("infotree", {"uucb_entropy": "5e-2"}, "uucb_entropy must be 0 or more, not '5e-2'"),
         ("infotree", {"hierarchical_weight": 2}, "hierarchical_weight must be from 0 to 1"),
-        ("infotree", {"hierarchical_schedule": "cosine"}, "no decay schedule 'cosine'"),
+        ("infotree", {"hierarchical_schedule": "cosine"}, "schedule cannot be 'cosine'"),
         ("infotree", {"hierarchical_schedule": "constant", "hierarchical_decay": 0.5}, "decay has no effect"),
     ],
 )

@@ -30,6 +30,13 @@ def worked_tree():
     return tree
 
 
+def flat_tree(wins, losses):
+    tree = Tree("flat")
+    for reward in [1] * wins + [-1] * losses:
+        tree.add_rollout(tree.root, [end(reward)])
+    return tree
+
+
 class SumEnv(ToolEnv):
     """The total starts at random, and an even one wins."""
 

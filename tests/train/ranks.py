@@ -14,6 +14,16 @@ from tests.train import toys
 
 SETTINGS = {
     "dapo": {"loss_type": "dapo"},
+    "pooled": {
+        "strategy": "infotree-pooled+dps",
+        "num_generations": 3,
+        "prompts_per_step": 8,
+        "rescue": "allocator",
+        "rescue_at_random": 1.0,
+        "allocator_refit_steps": 1,
+        "rifb_steps": 1,
+        "max_steps": 3,
+    },
     "grpo": {"loss_type": "grpo", "beta": 0.1, "max_tokens_per_batch": 300},  # with KL, both processes have rows
 }
 
@@ -37,10 +47,16 @@ def make_trainer(folder, name, model):
     return toys.make_trainer(folder, model, env=UnevenEnv(8), max_grad_norm=0.0, **options | SETTINGS[name])
 
 
+def _saved(folder):
+    return load_trees(folder) if folder.is_dir() else []
+
+
 def finish(trainer):
     gradients = toys.train_for_gradients(trainer)
+    trees = Path(trainer.args.output_dir, "trees")
     if trainer.accelerator.is_main_process:
         result = {"gradients": gradients, "log": trainer.state.log_history[0], "world": trainer.args.world_size}
+        result["trees"] = sorted((t.seed, len(t.leaves), t.rescue_chance or 0) for t in _saved(trees))
         result["sharded"] = hasattr(next(trainer.model.parameters()), "full_tensor")
         torch.save(result, Path(trainer.args.output_dir, "result.pt"))
 

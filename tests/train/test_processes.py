@@ -49,6 +49,8 @@ def test_two_machines_with_uneven_trees_give_one_processs_gradients(tmp_path):
         assert (one["world"], two["world"]) == (1, 2)
         assert one["gradients"][0].norm() > 1e-3
         torch.testing.assert_close(two["gradients"], one["gradients"], atol=1e-6, rtol=1e-4)
+        torch.testing.assert_close(two["trees"], one["trees"], atol=1e-5, rtol=0)
+        assert any(chance for *_, chance in one["trees"]) == (name == "pooled")
         for figure in ("loss", "reward", "tree/mixed_ratio", "tokens/sampled", "failures/dropped"):
             assert two["log"][figure] == pytest.approx(one["log"][figure], abs=1e-5)
 
