@@ -19,10 +19,10 @@ class Demonstration:
     answer: str
 
 
-def demonstrate(task: Task, generator: random.Random) -> Demonstration:
+def demonstrate(task: Task, generator: random.Random, skill: tuple[float, ...] = SKILL) -> Demonstration:
     """Observations are worked out here, as the sandbox would give them, since thousands of episodes are needed."""
     instructions = task.metadata["instructions"]
-    done = [step if generator.random() < SKILL[step.rule % len(SKILL)] else step.opposite for step in instructions]
+    done = [step if generator.random() < skill[step.rule % len(skill)] else step.opposite for step in instructions]
     printed = outcome(task.metadata["cards"], done)
     outputs = ["(no output)"] * (len(done) - 1) + [str(printed)]
     calls = [

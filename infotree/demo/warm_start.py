@@ -64,8 +64,13 @@ def imitate(
     model: Any, tokenizer: Any, demonstrations: Sequence[Demonstration], tools: Tools, steps: int, seed: int
 ) -> None:
     """Supervised learning on the teacher's turns."""
-    chat, generator = ChatFormat(tokenizer), random.Random(seed)
+    chat = ChatFormat(tokenizer)
     examples = [_example(demonstration, tokenizer, chat, tools) for demonstration in demonstrations]
+    fine_tune(model, examples, steps, random.Random(seed))
+
+
+def fine_tune(model: Any, examples: Sequence[tuple[torch.Tensor, ...]], steps: int, generator: random.Random) -> None:
+    """Each example is its ids and its labels."""
     optimizer = torch.optim.AdamW(model.parameters(), lr=4e-3, betas=(0.9, 0.98), fused=True)
     schedule = get_cosine_schedule_with_warmup(optimizer, steps // 20, steps)
     model.train()

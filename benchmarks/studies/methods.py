@@ -1,0 +1,48 @@
+"""What the study compares."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from .start import MAX_TOKENS
+
+TUNING_SEEDS = [100, 101]
+REPORT_SEEDS = [0, 1, 2, 3, 4]
+BASELINES = ("fixed-tree", "tree-grpo", "at2po", "deepsearch", "cw-grpo", "xrpo", "dps", "aero", "rc-grpo")
+TARGET = 0.5  # success on unseen tasks
+SETTINGS = {
+    "max_steps": 40,
+    "eval_steps": 5,
+    "rifb_steps": 10,
+    "prompts_per_step": 8,
+    "num_generations": 16,
+    "per_device_train_batch_size": 128,
+    "max_completion_length": MAX_TOKENS,
+    "learning_rate": 1e-3,
+    "lr_scheduler_type": "constant_with_warmup",
+    "warmup_steps": 2,
+    "num_generations_eval": 1,
+    "eval_strategy": "steps",
+    "eval_on_start": True,
+    "activation_checkpointing": False,
+    "use_cpu": True,
+    "logging_steps": 1,
+    "save_strategy": "no",
+    "disable_tqdm": True,
+}
+
+
+@dataclass(frozen=True)
+class Method:
+    options: dict[str, Any]
+    seeds: int = 3
+
+
+_ALLOCATOR = {"rescue": "allocator", "rescue_share": 0.5, "allocator_refit_steps": 10}
+METHODS = {
+    "flat": Method({"strategy": "flat"}, 5),
+    "infotree": Method({}, 5),
+    "infotree, allocator": Method(_ALLOCATOR, 5),
+    "infotree-pooled": Method({"strategy": "infotree-pooled"}, 5),
+    **{name: Method({"strategy": name}) for name in BASELINES},
+    **{f"infotree, no {term}": Method({f"uucb_{term}": 0.0}) for term in ("entropy", "cost", "depth")},
+}

@@ -1,0 +1,115 @@
+"""The tables and curves of `docs/study.md`."""
+
+import re
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+from infotree.search.statistics import t_quantile
+
+from .methods import METHODS, SETTINGS, TARGET
+from .results import Result
+
+PAGE = Path(__file__).parents[2] / "docs" / "study.md"
+
+
+def write(results: list[Result]) -> None:
+    """Each table goes between the two comments that name it."""
+    runs = {
+        name: [r for r in results if (r.get("part"), r.get("options")) == ("report", SETTINGS | method.options)]
+        for name, method in METHODS.items()
+    }
+    runs = {name: group for name, group in runs.items() if group}
+    page = PAGE.read_text()
+    tuning = [result for result in results if result.get("part") == "tune"]
+    for name, table in {"results": results_table(runs), "tuning": sweep_table(tuning)}.items():
+        page = re.sub(rf"(<!-- {name} -->\n).*?(<!-- end -->)", rf"\1{table}\n\2", page, flags=re.DOTALL)
+    PAGE.write_text(page)
+    draw({name: group for name, group in runs.items() if METHODS[name].seeds == 5}, PAGE.with_suffix(".svg"))
+
+
+def results_table(runs: dict[str, list[Result]]) -> str:
+    head = ["Method", "Seeds", "Success, %", "Mean of curve, %", "Reached", "Steps", "k tokens", "Seconds"]
+    rows = [[*head, "Mixed, %", "Leaves", "RIFB"]]
+    for name, group in runs.items():
+        reached = [point for run in group if (point := first_at(run["curve"], TARGET))]
+        columns = [
+            interval(100 * run["curve"][-1]["success"] for run in group),
+            interval(100 * np.mean([point["success"] for point in run["curve"][1:]]) for run in group),
+            str(len(reached)),
+            *(interval(point[axis] / unit for point in reached) for axis, unit in _AXES.items()),
+            interval(100 * np.mean(run["mixed"]) for run in group),
+            f"{np.mean([run['leaves'] for run in group]):.1f}",
+            interval(np.mean([rifb for _, rifb, _ in run["step, rifb, F"]]) / 1000 for run in group),
+        ]
+        rows.append([name, str(len(group)), *columns])
+    return _markdown(rows)
+
+
+_AXES = {"step": 1, "tokens": 1000, "seconds": 1}
+
+
+def first_at(curve: Sequence[dict[str, float]], target: float) -> dict[str, float] | None:
+    """Where the line through the points first gets to this success."""
+    for before, after in zip([curve[0], *curve], curve, strict=False):
+        if after["success"] >= target:
+            share = (target - before["success"]) / (after["success"] - before["success"]) if after is not before else 0
+            return {axis: before[axis] + share * (after[axis] - before[axis]) for axis in _AXES}
+    return None
+
+
+def half_width(values: np.ndarray) -> np.ndarray:
+    """Of the 95% interval of the mean over the first axis."""
+    return t_quantile(len(values) - 1) * values.std(axis=0, ddof=1) / np.sqrt(len(values))
+
+
+def interval(values: Iterable[float]) -> str:
+    array = np.array(list(values))
+    if len(array) < 2:
+        return "".join(f"{value:.0f}" for value in array)
+    return f"{array.mean():.0f} ± {half_width(array):.0f}"
+
+
+def sweep_table(results: list[Result]) -> str:
+    """Each setting, named by the options in which it differs from its method's."""
+    groups: dict[tuple[str, str], list[Result]] = {}
+    for result in results:
+        usual = SETTINGS | METHODS[result["method"]].options | {"learning_rate": None}
+        shown = [f"{name} {value}" for name, value in result["options"].items() if usual.get(name) != value]
+        groups.setdefault((result["method"], ", ".join(shown)), []).append(result)
+    rows = [["Method", "Setting", "Each seed's success, %", "Mean of curve, %", "Mixed, %", "Seconds"]]
+    for names, group in sorted(groups.items()):
+        curves = 100 * np.array([[point["success"] for point in result["curve"]] for result in group])
+        mixed = 100 * np.mean([result["mixed"] for result in group])
+        seconds = np.mean([result["curve"][-1]["seconds"] for result in group])
+        finals = ", ".join(f"{final:.0f}" for final in curves[:, -1])
+        rows.append([*names, finals, f"{curves[:, 1:].mean():.1f}", f"{mixed:.0f}", f"{seconds:.0f}"])
+    return _markdown(rows)
+
+
+def _markdown(rows: list[list[str]]) -> str:
+    head, *body = (f"| {' | '.join(row)} |" for row in rows)
+    return "\n".join([head, "|---" * len(rows[0]) + "|", *body])
+
+
+def draw(runs: dict[str, list[Result]], path: Path) -> None:
+    plt.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "study", "font.size": 9})
+    figure, panels = plt.subplots(1, 3, figsize=(11, 3.4), layout="constrained")
+    for (name, group), style in zip(runs.items(), ("-", "--", ":", "-."), strict=False):
+        step, seconds, success = (
+            np.array([[point[axis] for point in run["curve"]] for run in group])
+            for axis in ("step", "seconds", "success")
+        )
+        mixed = np.array([run["mixed"] for run in group]).reshape(len(group), step.shape[1] - 1, -1).mean(axis=2)
+        for panel, x, y in zip(panels, (step, seconds, step[:, 1:]), (success, success, mixed), strict=True):
+            x, mean, half = x.mean(axis=0), 100 * y.mean(axis=0), 100 * half_width(y) if len(y) > 1 else 0
+            [line] = panel.plot(x, mean, style, label=name)
+            panel.fill_between(x, mean - half, mean + half, color=line.get_color(), alpha=0.1, linewidth=0)
+    for panel, x, y in zip(
+        panels, ("Steps", "Seconds", "Steps"), [*["Unseen tasks solved"] * 2, "Mixed trees"], strict=True
+    ):
+        panel.set(xlabel=x, ylabel=f"{y}, %", ylim=(0, 100))
+    panels[0].legend(loc="upper left")
+    figure.savefig(path, metadata={"Date": None})

@@ -1,0 +1,93 @@
+"""One training run of the study, and the first stages that two of the methods need."""
+
+import json
+import random
+import tempfile
+import time
+from pathlib import Path
+from typing import Any
+
+import torch
+from transformers import PrinterCallback, TrainerCallback
+
+from infotree.demo.warm_start import fine_tune
+from infotree.search import Strategy, load_trees
+from infotree.search.baselines.rc_grpo import tagged_examples
+from infotree.search.measures import informativeness
+from infotree.train import InfoTreeConfig, InfoTreeTrainer
+from infotree.train.fit_allocator import fit, labelled
+
+from . import frozen, start
+
+
+def train(folder: Path, options: dict[str, Any], seed: int, part: str) -> dict[str, Any]:
+    """The learning curve, with running totals of training alone, and each step's figures."""
+    model = _tagged_start(folder) if options.get("strategy") == "rc-grpo" else start.warm_start(folder)
+    if options.get("rescue") == "allocator":
+        options = options | {"allocator": str(allocator(folder))}
+    with tempfile.TemporaryDirectory() as output:
+        args = InfoTreeConfig(output_dir=output, seed=seed, **options)
+        trainer = InfoTreeTrainer(
+            str(model), start.tasks("train"), args, eval_env=start.tasks(part), callbacks=[clock := _Clock()]
+        )
+        trainer.remove_callback(PrinterCallback)
+        trainer.train()
+        measured = [tree for tree in load_trees(Path(output, "trees")) if tree.rifb is not None]
+    steps = [log for log in trainer.state.log_history if "step_time" in log]
+    curve = [
+        {
+            "step": log["step"],
+            "success": round(log["eval_success_rate"], 4),
+            "tokens": int(sum(step["tokens/sampled"] for step in steps[: log["step"]])),
+            "seconds": round(sum(clock.seconds[: log["step"]]) - _rifb_time(steps[: log["step"]]), 2),
+        }
+        for log in trainer.state.log_history
+        if "eval_success_rate" in log
+    ]
+    names = {"mixed": "tree/mixed_ratio", "leaves": "tree/leaves", "depth": "tree/depth", "calls": "tree/tool_calls"}
+    series = {short: [round(step[name], 3) for step in steps] for short, name in names.items()}
+    trees = [[tree.step, float(f"{tree.rifb:.3g}"), round(informativeness(tree), 2)] for tree in measured]
+    return {"curve": curve, **series, "step, rifb, F": trees}
+
+
+def _rifb_time(steps: list[dict[str, float]]) -> float:
+    return sum(step.get("time/rifb", 0.0) for step in steps)
+
+
+class _Clock(TrainerCallback):
+    """Each whole step, with the optimiser and without evaluation."""
+
+    def __init__(self) -> None:
+        self.seconds: list[float] = []
+
+    def on_step_begin(self, *_: Any, **__: Any) -> None:
+        self._start = time.perf_counter()
+
+    def on_step_end(self, *_: Any, **__: Any) -> None:
+        self.seconds.append(time.perf_counter() - self._start)
+
+
+def allocator(folder: Path, prompts: int = 1600) -> Path:
+    """Its file, fitted on the warm start's rescued trees. Its figures on held-out prompts go beside it."""
+
+    def make(path: Path) -> None:
+        agent: Any = start.agent_of(start.warm_start(folder))
+        trees = frozen.grow(agent, start.tasks("train"), Strategy.preset("infotree", rescue="all"), prompts, 32)
+        (folder / "allocator.json").write_text(json.dumps(fit(agent.policy.model, labelled(trees), path)))
+
+    return start.made_once(folder / "allocator.safetensors", make)
+
+
+def _tagged_start(folder: Path) -> Path:
+    """RC-GRPO's first stage: the warm start imitates its own episodes, each under the tag that it earned."""
+
+    def make(path: Path) -> None:
+        agent: Any = start.agent_of(start.warm_start(folder))
+        trees = frozen.grow(agent, start.tasks("train"), Strategy.preset("flat", 4), 1000, 32)
+        examples = tagged_examples(trees, agent.chat, start.tools())
+        pairs = [(torch.tensor(each["input_ids"]), torch.tensor(each["labels"])) for each in examples]
+        fine_tune(agent.policy.model, pairs, 300, random.Random(0))
+        agent.policy.model.save_pretrained(path)
+        agent.policy.tokenizer.save_pretrained(path)
+
+    return start.made_once(folder / "tagged-start", make)
