@@ -7,7 +7,7 @@ import gymnasium
 
 from infotree.envs.graders.math import final_answers
 
-_FAILED = re.compile(r"^(?:Traceback \(most recent call last\)|\w*Error)\b", re.MULTILINE)
+_FAILED = re.compile(r"^(?:Traceback \(most recent call last\)|\w*Error\b)", re.MULTILINE)
 _NUMBER = re.compile(r"[-+]?(?:\d{1,100}\.?\d{0,100}|\.\d{1,100})")
 
 

@@ -1,15 +1,20 @@
 """The settings of the presets, under the names that they have as flags."""
 
 import math
-from dataclasses import dataclass, field, fields
+from dataclasses import Field, dataclass, field, fields
 from numbers import Integral, Real
 from typing import Any
 
 from infotree.search.advantages import SCHEDULES
 
+# Not in the fields' metadata, all of which the parser of flags hands to argparse.
+_RANGES: dict[Field[Any], tuple[float | None, float]] = {}
+
 
 def _option(default: Any, text: str, low: float | None = None, high: float = math.inf, **more: Any) -> Any:
-    return field(default=default, metadata={"help": text, "range": (low, high), **more})
+    option = field(default=default, metadata={"help": text, **more})
+    _RANGES[option] = low, high
+    return option
 
 
 @dataclass
@@ -50,7 +55,7 @@ class Reader:
         for option in fields(SearchOptions):
             if (value := getattr(self._options, option.name)) is None and option.default is None:
                 continue
-            low, high = option.metadata["range"]
+            low, high = _RANGES[option]
             if low is not None:
                 check(option.name, value, low, high, whole=option.type in (int, int | None))
             elif value not in option.metadata.get("choices", [value]):

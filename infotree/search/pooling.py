@@ -69,21 +69,23 @@ class Pooled:
         given: list[Counter[int]] = [Counter() for _ in bids]
         unresolved = [1.0] * len(bids)  # the chance that a uniform tree still is
 
-        def best(place: int) -> tuple[float, int, int, float]:
+        def best(place: int) -> tuple[float, int, int, int, float]:
             bid, root = bids[place], bids[place].starts[0]
             p = (root.wins + _PRIOR) / (root.wins + root.losses + 2 * _PRIOR)
             is_mixed = root.wins and root.losses
             worth = self.refinement / (bid.contrasts + given[place].total()) if is_mixed else unresolved[place]
-            worth *= bid.spent + given[place].total() < _MOST * self.leaves
+            size = bid.spent + given[place].total()
+            worth *= size < _MOST * self.leaves
             chances = [start.chance_of_contrast(p) for start in bid.starts]
             # A leaf costs its place in the budget, and its tokens.
             gains = [worth * chance / (usual + start.tokens) for chance, start in zip(chances, bid.starts, strict=True)]
             pick = gains.index(max(gains))
-            return -gains[pick], place, pick, chances[pick]
+            # Where no tree has anything to gain, the smallest goes first.
+            return -gains[pick], 0 if gains[pick] else size, place, pick, chances[pick]
 
         queue = sorted(map(best, range(len(bids))))
         for _ in range(-(-left // max(self.rounds - round, 1))):
-            _gain, place, pick, chance = queue[0]
+            *_, place, pick, chance = queue[0]
             starts = bids[place].starts
             given[place][starts[pick].node] += 1
             unresolved[place] *= 1 - chance

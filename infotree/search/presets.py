@@ -33,6 +33,8 @@ def build(name: str, leaves: int, scale_rewards: bool, given: dict[str, Any]) ->
     for extra in extras:
         strategy = EXTRAS[extra](strategy, options)
     if options.rescue != "none":
+        if base == "rc-grpo":
+            raise ValueError("rescue does not work with rc-grpo: its rollout would have no reward tag. Leave it out.")
         chosen = (options.rescue_at_random, options.rescue_share) if options.rescue == "allocator" else ()
         strategy = replace(strategy, pools=(*strategy.pools, Rescue(options.rescue_temperature, *chosen)))
     options.refuse_unread(name)

@@ -24,6 +24,10 @@ class Rescue:
     allocator: Callable[[Sequence[Tree]], Sequence[float | None]] | None = None
     snapshots: int = 0
 
+    def __post_init__(self) -> None:
+        if self.at_random is None and (self.best_share is not None or self.allocator is not None):
+            raise ValueError("Without at_random all uniform trees are rescued, so best_share and allocator do nothing.")
+
     def bids(self, trees: Sequence[Tree], candidates: Sequence[Sequence[Node]], round: int) -> list[Bid]:
         if round:
             return [Bid() for _ in trees]

@@ -207,6 +207,11 @@ def _check_arguments(args: Any, eval_env: Any, strategy: Strategy | None, peft_c
         raise ValueError("The options of the presets have no effect beside a strategy of your own. Leave them out.")
     if strategy is not None and args.num_generations not in (InfoTreeConfig.num_generations, strategy.leaves):
         raise ValueError("num_generations differs from the leaves in the budget of your own strategy. Leave it out.")
+    if strategy is not None and strategy.ratio_per_turn and args.importance_sampling_level != "sequence":
+        raise ValueError(
+            "A strategy with ratio_per_turn needs importance_sampling_level=sequence. For at2po, name it in args, "
+            "which sets its clipping too."
+        )
     if args.sync_ref_model and peft_config is not None:
         raise ValueError("sync_ref_model does not work with LoRA, whose reference is the model without its adapter.")
     if args.fsdp or os.environ.get("ACCELERATE_USE_FSDP", "").lower() == "true":

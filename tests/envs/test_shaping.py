@@ -27,6 +27,7 @@ class Echo(ToolEnv):
     [
         (["a", "b"], r"\boxed{3}", 1.2),
         (["a", "a", "", "ValueError: no"], r"\boxed{4}", -0.9),
+        (["Traceback (most recent call last):\nStopIteration", "Errors: 0"], r"\boxed{4}", -0.9),
         ([], r"\boxed{2.99}", -0.5),
         ([], r"\boxed{2.98}", -1),
         ([], r"\boxed{2.99} \boxed{7}", -1),

@@ -36,6 +36,11 @@ def test_a_tree_stops_at_four_times_the_mean_budget():
     assert [order.rollouts for order in Pooled(8, rounds=1, refinement=1e-9).share(bids, 0)[0]] == [28]
 
 
+def test_leaves_that_no_tree_gains_from_are_spread_evenly():
+    shares = Pooled(8, rounds=1, refinement=0).share([Bid([Start(0, 2, 2)], 4, 1)] * 20, 0)
+    assert [[order.rollouts for order in orders] for orders in shares] == [[4]] * 20
+
+
 @pytest.mark.parametrize(
     ("start", "chance"),
     [
@@ -100,6 +105,12 @@ def test_the_allocator_fires_above_one_half_or_on_its_best_share(share, rescued)
     rescue = Rescue(at_random=0.0, best_share=share, allocator=lambda trees: [0.1, 0.4, 0.9, 0.2])
     trees = search_of(add_times(1), Strategy(Budget(2, 2), pools=(rescue,))).grow(Uneven(), [0] * 4)
     assert [tree.rescue_chance for tree in trees if tree.rescue] == rescued
+
+
+@pytest.mark.parametrize("options", [{"best_share": 0.0}, {"allocator": list}])
+def test_a_rescue_of_all_trees_refuses_what_would_pick_among_them(options):
+    with pytest.raises(ValueError, match="Without at_random"):
+        Rescue(**options)
 
 
 def test_the_lot_does_not_depend_on_the_allocator():

@@ -32,6 +32,7 @@ def test_the_last_round_is_cut_to_the_budget():
     [
         ("tree", {}, "Choose from: infotree, flat"),
         ("flat", {"uucb_cost": 1}, "uucb_cost has no effect"),
+        ("rc-grpo+dps", {"rescue": "all"}, "rescue does not work with rc-grpo"),
         ("flat", {"leaves": 0}, "leaves must be 1 or more"),
         ("infotree", {"initial_rollouts": 17}, "initial_rollouts must be from 1 to 16"),
         ("infotree", {"rollouts_per_node": 1.5}, "rollouts_per_node must be a whole number"),

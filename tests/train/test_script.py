@@ -7,7 +7,7 @@ import pytest
 import torch
 from transformers import AutoModelForCausalLM
 
-from infotree.search import load_trees
+from infotree.search import Strategy, load_trees
 from infotree.train import script
 from tests.train import toys
 
@@ -55,13 +55,24 @@ def test_mix_adds_environments(tmp_path, problems, as_flag):
     assert [len(env.unwrapped.tasks) for env in envs] == [6, 3, 3]
 
 
+@pytest.mark.parametrize("as_flags", [True, False])
+def test_the_options_of_a_preset_reach_its_strategy(tmp_path, as_flags):
+    options = {"initial_rollouts": 3, "pool_balance": 0.5, "hierarchical_schedule": "linear", "ablation": "noise"}
+    options |= {"rescue": "allocator", "rescue_share": 0.25}
+    given = options | {"strategy": "infotree-pooled+dps"}
+    (tmp_path / "run.yaml").write_text("".join(f"{name}: {value}\n" for name, value in given.items()))
+    flags = [f"--{name}={value}" for name, value in given.items()] if as_flags else [f"--config={tmp_path}/run.yaml"]
+    assert script.parse(flags)[1].build_strategy() == Strategy.preset("infotree-pooled+dps", **options)
+
+
 def test_the_maths_config_has_the_papers_settings_and_never_trains_on_aime():
     envs, args, _ = script.parse(["--config", str(ROOT / "configs" / "math.yaml")])
     assert (envs.env, envs.eval_env, envs.max_tool_calls) == ("InfoTree/Math-v0", "InfoTree/AIME-v0", 5)
     assert "aime" not in envs.data.lower()
     assert (args.learning_rate, args.weight_decay, args.get_warmup_steps(1000)) == (1e-6, 0.01, 30)
     assert (args.prompts_per_step, args.num_train_epochs, args.epsilon, args.epsilon_high) == (128, 3, 0.2, 0.28)
-    assert (args.build_strategy(), args.num_generations_eval) == (toys.make_config("unused").build_strategy(), 32)
+    strategy = Strategy.preset("infotree", max_staleness=2, rescue="allocator", rescue_share=0.25)
+    assert (args.build_strategy(), args.num_generations_eval) == (strategy, 32)
 
 
 @pytest.mark.parametrize(

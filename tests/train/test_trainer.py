@@ -224,6 +224,7 @@ def test_a_strategy_of_ones_own_decides_the_tree_and_its_credit(tmp_path):
         ({"env": "CartPole-v1"}, {}, "ToolEnv"),
         ({"env": "Toy/Counter-v0"}, {"eval_strategy": "steps"}, "eval_env"),
         ({"env": "Toy/Counter-v0", "strategy": Strategy()}, {"uucb_cost": 1.0}, "strategy of your own"),
+        ({"env": "Toy/Counter-v0", "strategy": Strategy.preset("at2po")}, {}, "importance_sampling_level=sequence"),
     ],
 )
 def test_bad_arguments_are_refused_before_the_model_loads(tmp_path, arguments, options, message):
