@@ -7,7 +7,7 @@ from .start import MAX_TOKENS
 
 TUNING_SEEDS = [100, 101]
 REPORT_SEEDS = [0, 1, 2, 3, 4]
-BASELINES = ("fixed-tree", "tree-grpo", "at2po", "deepsearch", "cw-grpo", "xrpo", "dps", "aero", "rc-grpo")
+BASELINES = ("fixed-tree", "tree-grpo", "at2po", "deepsearch", "cw-grpo", "xrpo", "aero", "rc-grpo")
 TARGET = 0.5  # success on unseen tasks
 SETTINGS = {
     "max_steps": 40,
@@ -44,5 +44,7 @@ METHODS = {
     "infotree, allocator": Method(_ALLOCATOR, 5),
     "infotree-pooled": Method({"strategy": "infotree-pooled"}, 5),
     **{name: Method({"strategy": name}) for name in BASELINES},
+    # dps learns about a task only by playing it, so it needs a set that comes round again, and a control on that set.
+    **{f"{name}, 128 tasks": Method({"strategy": name, "tasks": 128}) for name in ("dps", "flat")},
     **{f"infotree, no {term}": Method({f"uucb_{term}": 0.0}) for term in ("entropy", "cost", "depth")},
 }

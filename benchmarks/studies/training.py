@@ -25,11 +25,11 @@ def train(folder: Path, options: dict[str, Any], seed: int, part: str) -> dict[s
     model = _tagged_start(folder) if options.get("strategy") == "rc-grpo" else start.warm_start(folder)
     if options.get("rescue") == "allocator":
         options = options | {"allocator": str(allocator(folder))}
+    env, options = start.tasks("train"), dict(options)
+    env.unwrapped.tasks = env.unwrapped.tasks[: options.pop("tasks", None)]
     with tempfile.TemporaryDirectory() as output:
         args = InfoTreeConfig(output_dir=output, seed=seed, **options)
-        trainer = InfoTreeTrainer(
-            str(model), start.tasks("train"), args, eval_env=start.tasks(part), callbacks=[clock := _Clock()]
-        )
+        trainer = InfoTreeTrainer(str(model), env, args, eval_env=start.tasks(part), callbacks=[clock := _Clock()])
         trainer.remove_callback(PrinterCallback)
         trainer.train()
         measured = [tree for tree in load_trees(Path(output, "trees")) if tree.rifb is not None]

@@ -119,11 +119,12 @@ class PerPrompt:
 
 def _expansions(tree: Tree) -> list[tuple[dict[str, float], bool]]:
     """Each expanded node's terms, and whether its children differ in the end."""
+    undone = {expansion.start for expansion in tree.rolled_back}
     return [
         (selection.scores[node], any(centred([tree.nodes[child].value for child in tree.nodes[node].children])))
         for selection in tree.selections
         for node in selection.chosen
-        if node in selection.scores
+        if node in selection.scores and not (selection.stale and node in undone)
     ]
 
 

@@ -25,7 +25,8 @@ def tally(trees: Iterable[Tree]) -> Counter[str]:
             totals.update(sampled=len(turn.ids), observed=len(turn.observation_ids), entropy=sum(turn.entropies))
         for node in tree.nodes:
             turn = node.turn
-            totals.update(trained=len(turn.ids) * node.visits)
+            if node.advantage is not None:
+                totals.update(trained=sum(len(on.turn.ids) for on in tree.path(node)))
             if node.is_leaf:
                 totals.update(leaves=1, wins=turn.reward > 0, reward=turn.reward, square=turn.reward**2)
                 totals.update({"depth": node.depth, "calls": turn.tool_calls, str(turn.ending): 1})

@@ -162,6 +162,7 @@ class RowTrainer(GRPOTrainer):
     def _own_state(self) -> tuple[dict[str, Any], Any]:
         names = ("prompts_per_step", "steps_per_generation", "num_iterations", "shuffle_dataset", "seed", "data_seed")
         schedule = {name: getattr(self.args, name) for name in names} | {"tasks": len(self.train_dataset)}
+        schedule["chooses_tasks"] = self.learning.strategy.chooser is not None
         return schedule, self.ref_model if self.args.sync_ref_model else None
 
     def _micro_batches(self, rows: list[Row]) -> list[MicroBatch]:

@@ -66,8 +66,11 @@ def test_a_failed_save_keeps_the_old_file(tmp_path):
 def test_metrics_add_up_across_batches():
     uniform = Tree("uniform", dropped=1, errors=["died"] * 3)
     uniform.add_rollout(uniform.root, [end(-1, (3.0, 4.0), "token_limit")])
+    worked = worked_tree()
+    for leaf in worked.leaves:  # the uniform tree's is left out of the loss
+        leaf.advantage = 1.0
     totals = tally([uniform])
-    totals.update(tally([worked_tree()]))
+    totals.update(tally([worked]))
     novelty = math.log(3) / 3 + 4 * math.log(6) / 6
     assert summarise(totals) == pytest.approx(
         {
@@ -87,7 +90,7 @@ def test_metrics_add_up_across_batches():
             "truncated/env": 0,
             "tokens/sampled": 7,
             "tokens/observed": 2,
-            "tokens/trained": 8,
+            "tokens/trained": 6,
             "failures/errors": 3,
             "failures/dropped": 1,
         }

@@ -130,3 +130,9 @@ def test_only_training_gets_shaped_rewards(tmp_path):
     )
     assert measured == {1, -1}
     assert trained - measured
+
+
+def test_dps_cannot_be_turned_on_in_the_middle_of_a_run(tmp_path):
+    toys.make_trainer(tmp_path, save_strategy="steps", save_steps=1).train()
+    with pytest.raises(ValueError, match="chooses_tasks=False"):
+        toys.make_trainer(tmp_path, strategy="infotree+dps", max_steps=2).train(str(tmp_path / "checkpoint-1"))

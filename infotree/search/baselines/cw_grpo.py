@@ -7,6 +7,7 @@ from infotree.agents.loop import Turn
 from infotree.envs.graders.judge import Judge, JudgeError
 from infotree.envs.shaping import has_failed
 from infotree.search.advantages import Credit, Estimator, by_turn
+from infotree.search.rollout import note
 from infotree.search.tree import Tree
 
 _INSTRUCTIONS = (
@@ -32,7 +33,7 @@ class Contribution:
                     if node.id not in marks:
                         marks[node.id] = self._mark(tree.prompt, [on.turn for on in path[: node.depth]])
             except JudgeError as error:  # the episode keeps its plain advantage
-                tree.errors.append(f"JudgeError: {error}")
+                note(tree, error)
                 continue
             if marked := sum(marks[node.id] for node in path):
                 weights = [len(path) * marks[node.id] / marked for node in path] + [1.0]
