@@ -1,9 +1,11 @@
 """A program that owns sandboxes, one of them busy, and waits to be ended. Its argument names the executor."""
 
+import signal
 import sys
 
 from infotree.executors import DockerExecutor, LocalExecutor, UnsafeExecutor
 
+signal.signal(signal.SIGINT, signal.default_int_handler)  # a test run in the background ignores it
 executor = {"local": LocalExecutor, "unsafe": UnsafeExecutor, "docker": DockerExecutor}[sys.argv[1]](preload=())
 sandbox = executor.start()
 sandbox.write_file("a", b"1")
