@@ -17,6 +17,7 @@ import torch
 from accelerate.utils import gather_object
 from accelerate.utils.memory import clear_device_cache
 from datasets import Dataset
+from torch.distributed.fsdp import FSDPModule
 from torch.utils.data import DataLoader
 from trl import GRPOTrainer
 from trl.trainer.utils import use_adapter
@@ -103,7 +104,7 @@ class RowTrainer(GRPOTrainer):
         model.train()
         if hasattr(self.optimizer, "train"):  # schedule-free optimisers
             self.optimizer.train()
-        self._packs()
+        self._packs()  # now, while the processes are together
         batch, place = divmod(self.state.global_step, self.args.steps_per_generation * self.num_iterations)
         if place == 0 or not self._updates:
             self._updates = []  # frees the last generation before the next is grown
@@ -126,6 +127,9 @@ class RowTrainer(GRPOTrainer):
         """The model, for a forward pass that every process makes."""
         with _evaluating(self.model), self.accelerator.autocast():
             yield self.model
+        for module in self.model.modules():
+            if isinstance(module, FSDPModule):  # the root stays whole until a backward pass, which breaks weight sync
+                module.reshard()
 
     def rifb_of(self, rows: list[Row]) -> float:
         """Of one tree's rows. Processes need not do this together."""
