@@ -18,7 +18,7 @@ from typing import Any
 import gymnasium
 import torch
 import yaml
-from studies import frozen, report, results, start, training
+from studies import clock, frozen, report, results, start, training
 from studies.methods import METHODS, REPORT_SEEDS, SETTINGS, TUNING_SEEDS
 
 from infotree.agents import Agent, ChatFormat, TransformersPolicy
@@ -45,6 +45,7 @@ def run_all(jobs: list[Job], options: argparse.Namespace) -> list[Job]:
 def _take_core(cores: Any) -> None:
     os.sched_setaffinity(0, {cores.get()})  # sandboxes inherit it, so that runs side by side keep their own time
     torch.set_num_threads(1)
+    clock.seconds()
 
 
 def _play(job: Job, cache: Path) -> Job:
@@ -100,7 +101,7 @@ def quick(options: argparse.Namespace) -> dict[str, Any]:
 
 def collapse(options: argparse.Namespace) -> dict[str, Any]:
     agent = start.agent_of(start.warm_start(options.cache))
-    return frozen.collapse(agent, start.tasks("report"), 96, [4, 8, 16, 32], 8)
+    return frozen.collapse(agent, start.tasks("report", remembering=True), 96, [4, 8, 16, 32], 8)
 
 
 def allocator(options: argparse.Namespace) -> dict[str, Any]:

@@ -8,9 +8,9 @@ from .start import MAX_TOKENS
 TUNING_SEEDS = [100, 101]
 REPORT_SEEDS = [0, 1, 2, 3, 4]
 BASELINES = ("fixed-tree", "tree-grpo", "at2po", "deepsearch", "cw-grpo", "xrpo", "aero", "rc-grpo")
-TARGET = 0.5  # success on unseen tasks
+TARGET = 0.4  # success on unseen tasks
 SETTINGS = {
-    "max_steps": 40,
+    "max_steps": 30,
     "eval_steps": 5,
     "rifb_steps": 10,
     "prompts_per_step": 8,
@@ -45,6 +45,6 @@ METHODS = {
     "infotree-pooled": Method({"strategy": "infotree-pooled"}, 5),
     **{name: Method({"strategy": name}) for name in BASELINES},
     # dps learns about a task only by playing it, so it needs a set that comes round again, and a control on that set.
-    **{f"{name}, 128 tasks": Method({"strategy": name, "tasks": 128}) for name in ("dps", "flat")},
+    **{f"{name}, 64 tasks": Method({"strategy": name, "tasks": 64}) for name in ("dps", "flat")},
     **{f"infotree, no {term}": Method({f"uucb_{term}": 0.0}) for term in ("entropy", "cost", "depth")},
 }

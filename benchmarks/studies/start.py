@@ -13,7 +13,9 @@ from transformers import AutoModelForCausalLM, AutoTokenizer, set_seed
 from infotree.agents import Agent, ChatFormat, TransformersPolicy
 from infotree.demo.demonstrations import SKILL, demonstrate
 from infotree.demo.warm_start import build_model, build_tokenizer, imitate
-from infotree.executors import LocalExecutor
+from infotree.executors import Executor, LocalExecutor
+
+from .remembering import Remembering
 
 # The demo's teacher, but worse at its two worst rules in five. `study.py difficulty` settled this on flat GRPO alone.
 WEAKEST = 0.1
@@ -22,14 +24,14 @@ MAX_TOKENS = 128
 
 
 @cache
-def executor() -> LocalExecutor:
-    return LocalExecutor(preload=())
+def executor(remembering: bool) -> Executor:
+    return Remembering(executor(False)) if remembering else LocalExecutor(preload=())
 
 
-def tasks(part: str) -> Any:
+def tasks(part: str, remembering: bool = False) -> Any:
     """The part is "train", or the unseen tasks for "tune" or "report"."""
     options = {"size": 4000} if part == "train" else {"size": 2 * UNSEEN, "split": "test"}
-    env: Any = gymnasium.make("InfoTree/Practice-v0", executor=executor(), **options)
+    env: Any = gymnasium.make("InfoTree/Practice-v0", executor=executor(remembering), **options)
     if part != "train":
         env.unwrapped.tasks = env.unwrapped.tasks[part == "tune" :: 2]
     return env

@@ -3,7 +3,7 @@
 import json
 import random
 import tempfile
-import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +17,7 @@ from infotree.search.measures import informativeness
 from infotree.train import InfoTreeConfig, InfoTreeTrainer
 from infotree.train.fit_allocator import fit, labelled
 
-from . import frozen, start
+from . import clock, frozen, start
 
 
 def train(folder: Path, options: dict[str, Any], seed: int, part: str) -> dict[str, Any]:
@@ -29,7 +29,9 @@ def train(folder: Path, options: dict[str, Any], seed: int, part: str) -> dict[s
     env.unwrapped.tasks = env.unwrapped.tasks[: options.pop("tasks", None)]
     with tempfile.TemporaryDirectory() as output:
         args = InfoTreeConfig(output_dir=output, seed=seed, **options)
-        trainer = InfoTreeTrainer(str(model), env, args, eval_env=start.tasks(part), callbacks=[clock := _Clock()])
+        unseen = start.tasks(part, remembering=True)
+        trainer = InfoTreeTrainer(str(model), env, args, eval_env=unseen, callbacks=[timer := _Timer()])
+        trainer.rifb_of = timer.not_counting(trainer.rifb_of)
         trainer.remove_callback(PrinterCallback)
         trainer.train()
         measured = [tree for tree in load_trees(Path(output, "trees")) if tree.rifb is not None]
@@ -39,7 +41,7 @@ def train(folder: Path, options: dict[str, Any], seed: int, part: str) -> dict[s
             "step": log["step"],
             "success": round(log["eval_success_rate"], 4),
             "tokens": int(sum(step["tokens/sampled"] for step in steps[: log["step"]])),
-            "seconds": round(sum(clock.seconds[: log["step"]]) - _rifb_time(steps[: log["step"]]), 2),
+            "seconds": round(sum(timer.seconds[: log["step"]]), 2),
         }
         for log in trainer.state.log_history
         if "eval_success_rate" in log
@@ -50,29 +52,33 @@ def train(folder: Path, options: dict[str, Any], seed: int, part: str) -> dict[s
     return {"curve": curve, **series, "step, rifb, F": trees}
 
 
-def _rifb_time(steps: list[dict[str, float]]) -> float:
-    return sum(step.get("time/rifb", 0.0) for step in steps)
-
-
-class _Clock(TrainerCallback):
+class _Timer(TrainerCallback):
     """Each whole step, with the optimiser and without evaluation."""
 
     def __init__(self) -> None:
         self.seconds: list[float] = []
 
     def on_step_begin(self, *_: Any, **__: Any) -> None:
-        self._start = time.perf_counter()
+        self._start = clock.seconds()
 
     def on_step_end(self, *_: Any, **__: Any) -> None:
-        self.seconds.append(time.perf_counter() - self._start)
+        self.seconds.append(clock.seconds() - self._start)
+
+    def not_counting(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
+            before, result = clock.seconds(), function(*arguments)
+            self._start += clock.seconds() - before
+            return result
+
+        return call
 
 
-def allocator(folder: Path, prompts: int = 1600) -> Path:
+def allocator(folder: Path, prompts: int = 1000) -> Path:
     """Its file, fitted on the warm start's rescued trees. Its figures on held-out prompts go beside it."""
 
     def make(path: Path) -> None:
         agent: Any = start.agent_of(start.warm_start(folder))
-        trees = frozen.grow(agent, start.tasks("train"), Strategy.preset("infotree", rescue="all"), prompts, 32)
+        trees = frozen.grow(agent, start.tasks("train", True), Strategy.preset("infotree", rescue="all"), prompts, 32)
         (folder / "allocator.json").write_text(json.dumps(fit(agent.policy.model, labelled(trees), path)))
 
     return start.made_once(folder / "allocator.safetensors", make)
@@ -83,7 +89,7 @@ def _tagged_start(folder: Path) -> Path:
 
     def make(path: Path) -> None:
         agent: Any = start.agent_of(start.warm_start(folder))
-        trees = frozen.grow(agent, start.tasks("train"), Strategy.preset("flat", 4), 1000, 32)
+        trees = frozen.grow(agent, start.tasks("train", True), Strategy.preset("flat", 4), 1000, 32)
         examples = tagged_examples(trees, agent.chat, start.tools())
         pairs = [(torch.tensor(each["input_ids"]), torch.tensor(each["labels"])) for each in examples]
         fine_tune(agent.policy.model, pairs, 300, random.Random(0))

@@ -1,0 +1,28 @@
+"""The processor time of this process and all that it starts, so that other work on the machine does not count.
+
+`getrusage` cannot give it: the kernel clears away a sandbox's processes, and nobody waits for them.
+"""
+
+import ctypes
+import os
+import platform
+import struct
+from functools import cache
+
+_PERF_EVENT_OPEN = {"x86_64": 298, "aarch64": 241}
+
+
+def seconds() -> float:
+    """Call it once before any thread or sandbox starts: earlier ones are not counted."""
+    return int.from_bytes(os.read(_counter(), 8), "little") / 1e9
+
+
+@cache
+def _counter() -> int:
+    software, task_clock, size = 1, 1, 64
+    inherit, exclude_kernel, close_on_exec = 1 << 1, 1 << 5, 8  # a clock counts the kernel's time even so
+    attributes = struct.pack("=IIQ24xQ16x", software, size, task_clock, inherit | exclude_kernel)
+    call = ctypes.CDLL(None, use_errno=True).syscall
+    if (fd := call(_PERF_EVENT_OPEN[platform.machine()], attributes, 0, -1, -1, close_on_exec)) < 0:
+        raise OSError(ctypes.get_errno(), "The study's clock needs: sysctl kernel.perf_event_paranoid=2")
+    return fd
