@@ -10,7 +10,7 @@ REPORT_SEEDS = [0, 1, 2, 3, 4]
 BASELINES = ("fixed-tree", "tree-grpo", "at2po", "deepsearch", "cw-grpo", "xrpo", "aero", "rc-grpo")
 TARGET = 0.4  # success on unseen tasks
 SETTINGS = {
-    "max_steps": 30,
+    "max_steps": 25,
     "eval_steps": 5,
     "rifb_steps": 10,
     "prompts_per_step": 8,
@@ -25,6 +25,7 @@ SETTINGS = {
     "eval_on_start": True,
     "activation_checkpointing": False,
     "use_cpu": True,
+    "full_determinism": True,
     "logging_steps": 1,
     "save_strategy": "no",
     "disable_tqdm": True,
