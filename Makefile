@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: install demo test test-vllm lint
+.PHONY: install demo test test-install test-vllm lint
 
 install: .venv/installed
 
@@ -17,6 +17,9 @@ demo: install
 
 test: install
 	$(BIN)/pytest -n auto --maxprocesses 4
+
+test-install: install
+	$(BIN)/pytest tests/install
 
 # vLLM's CPU build needs an older transformers, so it has a venv of its own.
 # The three packages that are removed come as CUDA builds, which fail to import beside a CPU torch.

@@ -2,31 +2,28 @@
 
 import argparse
 import json
-import os
+import shlex
 import sys
-import tempfile
 from collections.abc import Callable, Sequence
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import gymnasium
 
-from infotree.errors import InfrastructureError
+from infotree.errors import InfrastructureError, as_message
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     argv = list(sys.argv[1:] if argv is None else argv)
+    mistakes = (InfrastructureError, ModuleNotFoundError, OSError, ValueError, TypeError, gymnasium.error.Error)
     try:
-        if argv[:1] == ["train"]:  # TRL's parser reads its flags, --help included
-            _train(argv[1:])
-        else:
-            options = _parser().parse_args(argv)
-            options.run(options)
-    except (InfrastructureError, ModuleNotFoundError, OSError, ValueError, TypeError, gymnasium.error.Error) as error:
-        if os.environ.get("INFOTREE_TRACEBACK"):
-            raise
-        raise SystemExit(f"error: {error}") from None
+        with as_message(*mistakes):
+            if argv[:1] == ["train"]:  # TRL's parser reads its flags, --help included
+                _train(argv[1:])
+            else:
+                options = _parser().parse_args(argv)
+                options.run(options)
     except KeyboardInterrupt:
         raise SystemExit(130) from None
 
@@ -37,7 +34,12 @@ def _parser() -> argparse.ArgumentParser:
 
     text = "train a small model from nothing on a CPU, in a few minutes"
     demo = commands.add_parser("demo", help=text, description=text, allow_abbrev=False)
-    demo.add_argument("--output-dir", type=Path, help="keep summary.json, the trees and the model here")
+    demo.add_argument(
+        "--output-dir",
+        type=Path,
+        default=Path("runs/demo"),
+        help="for summary.json, the trees and the model (default: runs/demo)",
+    )
     demo.add_argument("--seed", type=_at_least(0), default=0, help="default: %(default)s")
     demo.add_argument("--steps", type=_at_least(1), default=24, help="steps of tree training (default: %(default)s)")
     demo.set_defaults(run=_demo)
@@ -46,6 +48,9 @@ def _parser() -> argparse.ArgumentParser:
 
     text = "measure a model on an environment; run it again to resume"
     _add_eval_flags(commands.add_parser("eval", help=text, description=text, allow_abbrev=False))
+
+    text = "write one HTML page of a run's curves and trees"
+    _add_view_flags(commands.add_parser("view", help=text, description=text, allow_abbrev=False))
 
     text = "fit the Adaptive Budget Allocator on a run's rescued trees"
     fit = commands.add_parser("fit-allocator", help=text, description=text, allow_abbrev=False)
@@ -85,6 +90,17 @@ def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
     parser.set_defaults(run=_eval)
 
 
+def _add_view_flags(parser: argparse.ArgumentParser) -> None:
+    add, where = parser.add_argument, parser.add_mutually_exclusive_group()
+    add("runs", nargs="+", type=Path, metavar="RUN", help="the output folder of training or eval, or a file of trees")
+    where.add_argument("--output", type=Path, metavar="FILE", help="default: report.html in the first RUN")
+    where.add_argument("--print", action="store_true", help="print trees here, and write no page")
+    add("--step", type=_at_least(0), metavar="N", help="only the trees of this step")
+    add("--task", metavar="ID", help="only the trees of this task")
+    add("--max-trees", type=_at_least(1), metavar="N", help="of each run, evenly spread (default: what opens quickly)")
+    parser.set_defaults(run=_view)
+
+
 def _json_object(text: str) -> dict[str, Any]:
     with suppress(ValueError):
         if isinstance(value := json.loads(text), dict):
@@ -104,12 +120,13 @@ def _at_least(low: int) -> Callable[[str], int]:
 def _demo(options: argparse.Namespace) -> None:
     import infotree.train  # noqa: F401  # names the missing extra, if one is
     from infotree.demo.run import run_demo
+    from infotree.report import view
 
-    with nullcontext(options.output_dir) if options.output_dir else tempfile.TemporaryDirectory() as folder:
-        Path(folder).mkdir(parents=True, exist_ok=True)
-        run_demo(Path(folder), options.seed, options.steps)
-    if options.output_dir:
-        print(f"The summary, the trees and the model are in {options.output_dir}.")
+    options.output_dir.mkdir(parents=True, exist_ok=True)
+    run_demo(options.output_dir, options.seed, options.steps)
+    view(options.output_dir).save(page := options.output_dir / "report.html")
+    print(f"The summary, the trees and the model are in {options.output_dir}.")
+    print(f"To see the trees, open {page}, written as by: infotree view {shlex.quote(str(options.output_dir))}")
 
 
 def _doctor(_: argparse.Namespace) -> None:
@@ -135,3 +152,10 @@ def _train(argv: list[str]) -> None:
     from infotree.train.script import main
 
     main(argv)
+
+
+def _view(options: argparse.Namespace) -> None:
+    from infotree.report.command import run
+
+    with suppress(BrokenPipeError):  # as when the trees go to `head`
+        run(options)

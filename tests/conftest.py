@@ -1,5 +1,6 @@
 import functools
 import os
+import shutil
 from pathlib import Path
 
 import pytest
@@ -26,6 +27,14 @@ def shared_data():
     if not folder.is_dir():
         pytest.skip("the real benchmark files are not in ../shared/data")
     return folder
+
+
+@pytest.fixture(scope="session")
+def chromium():
+    if found := shutil.which("chromium") or shutil.which("chromium-browser") or shutil.which("google-chrome"):
+        return found
+    assert not os.environ.get("INFOTREE_REQUIRE_BROWSER"), "INFOTREE_REQUIRE_BROWSER is set, and there is no Chromium"
+    pytest.skip("needs Chromium on the PATH")
 
 
 @functools.cache

@@ -8,6 +8,7 @@ from infotree.agents.policy import Completion, Policy, Request
 from infotree.agents.server_agent import ServerAgent
 from infotree.agents.vllm_policy import VLLMPolicy
 from infotree.agents.vllm_server import VLLMServerPolicy
+from infotree.errors import require
 
 if TYPE_CHECKING:
     from infotree.agents.transformers_policy import TransformersPolicy
@@ -28,6 +29,7 @@ __all__ = [
 
 def __getattr__(name: str) -> Any:
     if name == "TransformersPolicy":  # it needs torch, which is an extra
+        require("train", "torch", "transformers")
         from infotree.agents.transformers_policy import TransformersPolicy
 
         return TransformersPolicy

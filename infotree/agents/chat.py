@@ -78,6 +78,16 @@ class ChatFormat:
         ids = turn_ids[:-1] if turn_ids[-1] in self.stop_ids else turn_ids
         return self._tokenizer.decode(list(ids), clean_up_tokenization_spaces=False)
 
+    def widths(self, turn_ids: Sequence[int], text: str) -> tuple[int, ...]:
+        """How many characters of the turn's text each id wrote. One that only starts a character has 0."""
+        stopped = turn_ids[-1] in self.stop_ids
+        pieces = self._encoder.pieces(turn_ids[:-1] if stopped else turn_ids)
+        if pieces is None or not text.startswith(spelled := "".join(pieces)):
+            return ()
+        if pieces:
+            pieces[-1] += text[len(spelled) :]  # it ends inside a character
+        return (*map(len, pieces), *[0] * stopped)
+
     def action(self, text: str, tools: Tools) -> str:
         """A turn's text as an environment reads it: without reasoning, and with calls in the environment's format."""
         spoken = self._spoken(text)

@@ -1,6 +1,7 @@
 """Tokenising a rendered chat so that only the template, never a task or a tool, can write a control token."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 _BREAK = "\ufdd0"  # a noncharacter, which Unicode keeps for a program's internal use
@@ -30,6 +31,16 @@ class Encoder:
         for piece in rest:
             ids += self._continuation(piece, "\n")
         return tuple(ids)
+
+    def pieces(self, ids: Sequence[int]) -> list[str] | None:
+        """The text that each id adds, or None for a tokenizer that cannot decode a stream."""
+        try:
+            from tokenizers.decoders import DecodeStream
+
+            stream, backend = DecodeStream(skip_special_tokens=False), self._tokenizer.backend_tokenizer
+            return [stream.step(backend, each) or "" for each in ids]
+        except Exception:  # the library raises nothing narrower, and a report's shading must never end a run
+            return None
 
     def _continuation(self, text: str, anchor: str) -> list[int]:
         # SentencePiece puts a space before the start of a text, so the middle of one is encoded behind an anchor.

@@ -30,6 +30,7 @@ class Turn:
     cost: float = 0.0
     reward: float = 0.0
     ending: Ending | None = None
+    widths: tuple[int, ...] = ()  # the characters of `text` that each id wrote, if the tokenizer can say
 
 
 @dataclass(frozen=True)
@@ -119,6 +120,7 @@ class Agent:
                 outcome["observation_ids"] = self.chat.between(completion.ids, results_of(observation, info))
                 if len(completion.ids) + len(outcome["observation_ids"]) >= context.tokens_left:
                     outcome |= {"observation_ids": (), "reward": outcome["reward"] - 1.0, "ending": "token_limit"}
+        outcome["widths"] = self.chat.widths(completion.ids, text)
         turn = Turn(text, completion.ids, completion.logprobs, completion.entropies, **outcome)
         episode.context = context.after(turn)
         return turn

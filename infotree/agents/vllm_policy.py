@@ -1,20 +1,13 @@
 """A policy that samples from vLLM in this process."""
 
 from collections.abc import Sequence
-from importlib.util import find_spec
 from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
 from infotree.agents.policy import Completion, Request, Stream
 from infotree.agents.vllm_requests import TOP_K, complete_all, completion_of, sampling_options
-
-
-def require_vllm() -> None:
-    if find_spec("vllm") is None:
-        raise ModuleNotFoundError(
-            "vLLM is not installed. Install InfoTree with its vllm extra: pip install '.[vllm]'", name="vllm"
-        )
+from infotree.errors import require
 
 
 def engine_defaults() -> dict[str, Any]:
@@ -52,7 +45,7 @@ class VLLMPolicy:
     @classmethod
     def load(cls, name: str, **engine_options: Any) -> "VLLMPolicy":
         """The model of this name or folder. `engine_options` go to `vllm.LLM`, such as `tensor_parallel_size`."""
-        require_vllm()
+        require("vllm", "vllm")
         if Path(name, "adapter_config.json").is_file():
             raise ValueError(f"{name} is a LoRA adapter. For vLLM, merge it first, with PEFT's merge_and_unload.")
         from vllm import LLM

@@ -122,10 +122,12 @@ class APPSEnv(PythonTool):
 
 
 def _make_task(row: Mapping[str, Any], number: int) -> Task:
-    question, starter = row.get("question"), (row.get("starter_code") or "").strip("\r\n")
+    question, starter = row.get("question"), row.get("starter_code") or ""
     if not isinstance(question, str) or not question.strip() or "input_output" not in row:
         raise ValueError("a problem needs the fields 'question' and 'input_output'.")
-    suite = make_suite(row["input_output"], starter)
+    if not isinstance(starter, str):
+        raise ValueError(f"'starter_code' must be text, not {type(starter).__name__}.")
+    suite = make_suite(row["input_output"], starter := starter.strip("\r\n"))
     parts = [question.strip(), f"Start from this code:\n```python\n{starter}\n```" if starter.strip() else ""]
     if suite.function is None:
         parts.append(f"Write a Python program that reads standard input and prints its result. {_ANSWER}")
@@ -141,4 +143,6 @@ def _keep(tasks: list[Task], wanted: list[bool], reason: str) -> list[Task]:
     if left_out := [task.id for task, keep in zip(tasks, wanted, strict=True) if not keep]:
         ids = ", ".join(left_out[:20]) + ", ..." * (len(left_out) > 20)
         logger.warning("%d of %d APPS problems %s, and are left out: %s", len(left_out), len(tasks), reason, ids)
+        if len(left_out) == len(tasks):
+            raise ValueError(f"All APPS problems in the data {reason}.")
     return [task for task, keep in zip(tasks, wanted, strict=True) if keep]

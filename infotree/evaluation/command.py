@@ -9,6 +9,7 @@ from infotree.agents import Agent, ChatFormat, Policy, ServerAgent, VLLMPolicy, 
 from infotree.agents.loop import Player
 from infotree.agents.vllm_requests import TOP_K, check_temperature
 from infotree.envs.making import make_env, ready
+from infotree.errors import require
 from infotree.evaluation.run import evaluate
 from infotree.evaluation.summary import describe
 
@@ -77,13 +78,14 @@ def _agent(options: argparse.Namespace) -> Player:
 
 
 def _transformers_policy(options: argparse.Namespace) -> tuple[Policy, Any, Any]:
-    from infotree.agents.transformers_policy import TransformersPolicy
+    from infotree.agents import TransformersPolicy
 
     policy = TransformersPolicy.load(options.model, options.concurrency)
     return policy, policy.tokenizer, policy.model.generation_config.eos_token_id
 
 
 def _vllm_policy(options: argparse.Namespace) -> tuple[Policy, Any, Any]:
+    require("vllm", "transformers")
     from transformers import AutoConfig, AutoTokenizer, GenerationConfig
 
     engine_options = options.vllm_kwargs or {}

@@ -12,6 +12,7 @@ from typing import Any
 import gymnasium
 from tqdm.auto import tqdm
 
+from infotree import storage
 from infotree.agents.loop import Player
 from infotree.envs.base import Task
 from infotree.errors import InfrastructureError
@@ -103,4 +104,5 @@ def _write_submission(path: Path, env: Any, tasks: Sequence[Task], log: EpisodeL
     """A task that was not answered gets an empty answer: a leaderboard wants a row for each."""
     last_turns = {episode.task_id: episode.leaves[0].turn for episode in log}
     answers = {task_id: turn.text for task_id, turn in last_turns.items() if turn.ending == "answer"}
-    path.write_text("".join(json.dumps(env.submission(task, answers.get(task.id, ""))) + "\n" for task in tasks))
+    rows = (env.submission(task, answers.get(task.id, "")) for task in tasks)
+    storage.write_whole(path, (json.dumps(row).encode() + b"\n" for row in rows))

@@ -55,20 +55,24 @@ def summarise(
 
 
 def describe(summary: dict[str, Any]) -> str:
-    counts, mean = summary["episodes"], f"mean@{summary['samples']}"
+    counts, rows = summary["episodes"], score_rows(summary)
     lines = [f"{counts['finished']} episodes of {summary['tasks']} tasks are finished."]
     if counts["failed"] or counts["skipped"]:
         lines.append(f"Not scored: {counts['failed']} failed and {counts['skipped']} skipped. Run again to retry them.")
     if cut_off := summary["endings"].get("token_limit"):
         lines.append(f"{cut_off} ran out of tokens and count as wrong: see --max-tokens.")
-    rows = dict(summary["scores"] or {})
+    for name, row in rows.items():
+        interval = f"95%: {row['low']:.1%} to {row['high']:.1%}, {row['tasks']} tasks"
+        lines.append(f"{name:<{max(map(len, rows))}}  {row['value']:6.1%}  ({interval})")
+    return "\n".join(lines)
+
+
+def score_rows(summary: dict[str, Any]) -> dict[str, dict[str, float]]:
+    """Each score that covers a task, and then each group's mean."""
+    rows, mean = dict(summary["scores"] or {}), f"mean@{summary['samples']}"
     for key, groups in summary["groups"].items():
         rows |= {f"{mean}, {key} {name!r}": figures[mean] for name, figures in groups.items()}
-    for name, row in rows.items():
-        if row["tasks"]:
-            interval = f"95%: {row['low']:.1%} to {row['high']:.1%}, {row['tasks']} tasks"
-            lines.append(f"{name:<{max(map(len, rows))}}  {row['value']:6.1%}  ({interval})")
-    return "\n".join(lines)
+    return {name: row for name, row in rows.items() if row["tasks"]}
 
 
 def _groups(tasks: Sequence[Task]) -> dict[str, dict[str, list[str]]]:

@@ -7,6 +7,7 @@ from dataclasses import asdict, fields
 from pathlib import Path
 from typing import Any
 
+from infotree import storage
 from infotree.agents.loop import Turn
 from infotree.search.tree import Node, Origin, RolledBack, Selection, Tree
 
@@ -15,34 +16,29 @@ FORMAT_VERSION = 1
 
 def save_trees(trees: Iterable[Tree], path: str | os.PathLike[str]) -> None:
     """Write a file whole or not at all."""
-    path = Path(path)
-    path.parent.mkdir(parents=True, exist_ok=True)
-    partial = path.with_name(f".{path.name}.partial")
-    try:
-        with partial.open("w", encoding="utf-8") as file:
-            file.writelines(map(as_line, trees))
-        partial.replace(path)
-    finally:
-        partial.unlink(missing_ok=True)
+    storage.write_whole(Path(path), map(as_line, trees))
 
 
 def load_trees(path: str | os.PathLike[str]) -> Iterator[Tree]:
     """Read the trees of a file, or of a folder's `*.jsonl` files in the order of their names."""
-    path = Path(path)
+    return (from_line(text, line) for line, text in lines_of(Path(path)))
+
+
+def lines_of(path: Path) -> Iterator[tuple[storage.Line, bytes]]:
     for file in sorted(path.glob("*.jsonl")) if path.is_dir() else [path]:
-        with file.open("rb") as lines:
-            for number, line in enumerate(lines, start=1):
-                if not line.strip():
-                    continue
-                try:
-                    yield _tree(json.loads(line))
-                except (ValueError, TypeError, LookupError) as error:
-                    cause = f"it has no {error}" if isinstance(error, KeyError) else error
-                    raise ValueError(f"{file}, line {number}: cannot read this tree record: {cause}") from error
+        yield from storage.json_lines(file)
 
 
-def as_line(tree: Tree) -> str:
-    return json.dumps(_record(tree), separators=(",", ":"), allow_nan=False) + "\n"
+def as_line(tree: Tree) -> bytes:
+    return json.dumps(_record(tree), separators=(",", ":"), allow_nan=False).encode() + b"\n"
+
+
+def from_line(text: bytes, where: storage.Line) -> Tree:
+    try:
+        return _tree(json.loads(text))
+    except (ValueError, TypeError, LookupError, RecursionError) as error:
+        cause = f"it has no {error}" if isinstance(error, KeyError) else error
+        raise ValueError(f"{where}: cannot read this tree record: {cause}") from error
 
 
 def _record(tree: Tree) -> dict[str, Any]:
@@ -76,8 +72,7 @@ def _record(tree: Tree) -> dict[str, Any]:
 
 
 def _tree(record: dict[str, Any]) -> Tree:
-    if (version := record["format_version"]) != FORMAT_VERSION:
-        raise ValueError(f"its format_version is {version!r}, and this InfoTree reads {FORMAT_VERSION}. Upgrade it.")
+    storage.check_version("it", record["format_version"], FORMAT_VERSION)
     tree = Tree(
         task_id=record["task_id"],
         prompt=record["prompt"],

@@ -5,6 +5,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 from infotree.agents.loop import Turn
+from infotree.search import outline
 
 
 @dataclass(frozen=True)
@@ -88,6 +89,12 @@ class Tree:
     dropped: int = 0  # rollouts given up, which have no node and no reward
     errors: list[str] = field(default_factory=list)  # each failure that was ours, retried or not
 
+    def __str__(self) -> str:
+        return outline.as_text(self)
+
+    def _repr_html_(self) -> str:
+        return outline.as_html(self)
+
     @property
     def root(self) -> Node:
         return self.nodes[0]
@@ -144,7 +151,8 @@ class Tree:
 
     def without_text(self) -> "Tree":
         """A copy with the shape and rewards alone, for tasks that may not be stored in the clear."""
-        blank: Any = {"text": "", "observation": "", "ids": (), "logprobs": (), "entropies": (), "observation_ids": ()}
+        blank: Any = dict.fromkeys(["ids", "logprobs", "entropies", "widths", "observation_ids"], ())
+        blank |= {"text": "", "observation": ""}
         nodes = [
             replace(n, turn=replace(n.turn, **blank), origin=n.origin and replace(n.origin, hint="", prompt_ids=()))
             for n in self.nodes

@@ -1,14 +1,10 @@
 """Training on rollout trees, through TRL. It needs the `train` extra."""
 
-from importlib.util import find_spec
+from infotree.errors import require
 
-if missing := [name for name in ("torch", "transformers", "trl") if find_spec(name) is None]:
-    raise ModuleNotFoundError(
-        f"Training needs {', '.join(missing)}. Install InfoTree with its train extra: pip install '.[train]'",
-        name=missing[0],
-    )
+require("train", "torch", "transformers", "accelerate", "trl")
 
-from infotree.train.config import InfoTreeConfig
-from infotree.train.trainer import InfoTreeTrainer
+from infotree.train.config import InfoTreeConfig  # noqa: E402
+from infotree.train.trainer import InfoTreeTrainer  # noqa: E402
 
 __all__ = ["InfoTreeConfig", "InfoTreeTrainer"]

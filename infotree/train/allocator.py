@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save
 
+from infotree import storage
 from infotree.agents.path_attention import causal_lm
 from infotree.search.tree import Tree
 
@@ -94,7 +95,7 @@ class Allocator(torch.nn.Module):
 
     def save(self, path: Path, labels: Labels | None = None) -> None:
         kept = {f"labels.{name}": value.contiguous() for name, value in vars(labels).items()} if labels else {}
-        save_file(self.state_dict() | kept, path, {"format_version": str(FORMAT_VERSION)})
+        storage.write_whole(path, [save(self.state_dict() | kept, {"format_version": str(FORMAT_VERSION)})])
 
     @staticmethod
     def load(path: str | os.PathLike[str]) -> tuple["Allocator", Labels | None]:
@@ -106,8 +107,7 @@ class Allocator(torch.nn.Module):
             raise ValueError(f"{path} cannot be read as an allocator: {error}") from error
         if version is None or "spread" not in tensors:
             raise ValueError(f"{path} is not an allocator. `infotree fit-allocator` writes one.")
-        if version != str(FORMAT_VERSION):
-            raise ValueError(f"{path} has format_version {version}, and this InfoTree reads {FORMAT_VERSION}.")
+        storage.check_version(path, version, FORMAT_VERSION)
         labels = {name[7:]: tensors.pop(name) for name in list(tensors) if name.startswith("labels.")}
         allocator = Allocator(len(tensors["spread"]))
         allocator.load_state_dict(tensors)

@@ -1,11 +1,22 @@
-"""What a checkpoint needs beyond TRL's, so that a resumed run goes on as an unbroken one would."""
+"""What a checkpoint needs beyond TRL's, so that a resumed run goes on as an unbroken one would.
+
+The state file is written last and removed first, so a checkpoint that has it is whole.
+"""
 
 import json
+import logging
+import os
+import shutil
+import time
 from pathlib import Path
 from typing import Any
 
 import torch
 from transformers import TrainerCallback
+
+from infotree import storage
+
+logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _STATE, _REFERENCE = "infotree_state.json", "reference_model.pt"
@@ -24,21 +35,46 @@ class SaveBetweenGenerations(TrainerCallback):
         self._due &= not control.should_save
 
 
-def save_state(folder: Path, schedule: dict[str, Any], moving_reference: Any) -> None:
-    """`schedule` holds the settings that decide which tasks a step gets."""
+def begin(folder: Path) -> None:
     folder.mkdir(parents=True, exist_ok=True)
-    (folder / _STATE).write_text(json.dumps({"format_version": FORMAT_VERSION, "schedule": schedule}, indent=2))
+    (folder / _STATE).unlink(missing_ok=True)
+
+
+def finish(folder: Path, schedule: dict[str, Any], moving_reference: Any) -> None:
+    """`schedule` holds the settings that decide which tasks a step gets."""
     if moving_reference is not None:
         torch.save(moving_reference.state_dict(), folder / _REFERENCE)
+    for path in filter(Path.is_file, folder.rglob("*")):
+        with path.open("rb") as file:
+            os.fsync(file.fileno())
+    storage.write_json(folder / _STATE, {"format_version": FORMAT_VERSION, "time": time.time(), "schedule": schedule})
+
+
+def keep_newest(run: Path, count: int | None, best: str | None) -> None:
+    """As transformers' `save_total_limit`, but only whole checkpoints count."""
+    whole = _whole(run)
+    spare = [folder for folder in whole[:-1] if best is None or folder.name != Path(best).name]
+    for folder in spare[: max(len(whole) - count, 0)] if count and count > 0 else ():
+        folder.rename(run / f".{folder.name}.removed")
+    for folder in run.glob(".checkpoint-*.removed"):
+        shutil.rmtree(folder, ignore_errors=True)
+
+
+def to_resume(run: Path, wish: str | os.PathLike[str] | bool | None) -> str | None:
+    """The folder that `resume_from_checkpoint` means. True is the newest whole one, if the run has got that far."""
+    if not wish or str(wish).lower() == "false":
+        return None
+    if str(wish).lower() != "true":
+        _state(Path(str(wish)))
+        return str(wish)
+    if whole := _whole(run):
+        return str(whole[-1])
+    logger.warning("%s has no whole checkpoint, so the run starts from its first step.", run)
+    return None
 
 
 def load_state(folder: Path, schedule: dict[str, Any], moving_reference: Any) -> None:
-    if not (folder / _STATE).is_file():
-        raise ValueError(f"{folder} is not a checkpoint of InfoTree. To start from its weights, give it as the model.")
-    state = json.loads((folder / _STATE).read_text())
-    if (version := state["format_version"]) != FORMAT_VERSION:
-        raise ValueError(f"{folder} has format_version {version!r}, and this InfoTree reads {FORMAT_VERSION}.")
-    for name, saved in state["schedule"].items():
+    for name, saved in _state(folder)["schedule"].items():
         if schedule[name] != saved:
             raise ValueError(
                 f"{folder} was trained with {name}={saved}, not {schedule[name]}, so tasks would be skipped or "
@@ -46,3 +82,21 @@ def load_state(folder: Path, schedule: dict[str, Any], moving_reference: Any) ->
             )
     if moving_reference is not None and (folder / _REFERENCE).is_file():
         moving_reference.load_state_dict(torch.load(folder / _REFERENCE, map_location="cpu", weights_only=True))
+
+
+def _whole(run: Path) -> list[Path]:
+    """Oldest first. By time, since a run that went back to an earlier step leaves later ones of the old run."""
+    return sorted((path.parent for path in run.glob(f"checkpoint-*/{_STATE}")), key=lambda each: _state(each)["time"])
+
+
+def _state(folder: Path) -> dict[str, Any]:
+    if not folder.is_dir():
+        raise FileNotFoundError(f"resume_from_checkpoint: {folder} is not a checkpoint folder.")
+    if not (folder / _STATE).is_file():
+        raise ValueError(
+            f"{folder} is not a checkpoint of InfoTree, or was cut off while it was saved. Set resume_from_checkpoint "
+            "to true for the newest whole one. To start from a folder's weights, give it as the model."
+        )
+    state = json.loads((folder / _STATE).read_text())
+    storage.check_version(folder, state["format_version"], FORMAT_VERSION)
+    return state

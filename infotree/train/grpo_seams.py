@@ -5,6 +5,7 @@ rows on each process, and runs TRL's own loss on as many micro-batches as they n
 """
 
 import logging
+import shutil
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
@@ -22,7 +23,9 @@ from torch.utils.data import DataLoader
 from trl import GRPOTrainer
 from trl.trainer.utils import use_adapter
 
+from infotree import storage
 from infotree.agents.path_attention import causal_lm
+from infotree.search import figures
 from infotree.train import checkpoints
 from infotree.train.batches import FILLER, Row, padded, split_packed, split_padded
 from infotree.train.importance import Mismatch, importance_weights, on_policy, summarise_mismatch, weighted
@@ -78,6 +81,7 @@ class RowTrainer(GRPOTrainer):
         self.text_tokenizer = self._tokenizer
         self._updates: list[list[MicroBatch]] = []
         self._packing: bool | None = None
+        self._figures: dict[str, float] = {}  # of this step
         self.add_callback(checkpoints.SaveBetweenGenerations)
         if args.disable_dropout:
             _zero_dropout_rates(self.model)
@@ -95,12 +99,22 @@ class RowTrainer(GRPOTrainer):
     def get_total_train_batch_size(self, args: Any) -> int:
         return args.prompts_per_step
 
-    def train(self, *args: Any, **kwargs: Any) -> Any:
+    def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
         self._updates = []
-        return super().train(*args, **kwargs)
+        checkpoint = checkpoints.to_resume(Path(self.args.output_dir), resume_from_checkpoint)
+        return super().train(checkpoint, *args, **kwargs)
+
+    def _run_epoch(self, *args: Any, **kwargs: Any) -> None:
+        """Resumed at its last step, transformers would take one more."""
+        if self.state.global_step < self.state.max_steps:
+            super()._run_epoch(*args, **kwargs)
+        elif self.args.should_save:  # a kill may have come between the last checkpoint and this
+            run = Path(self.args.output_dir)
+            checkpoints.keep_newest(run, self.args.save_total_limit, self.state.best_model_checkpoint)
 
     def training_step(self, model: Any, inputs: Any, num_items_in_batch: Any = None) -> torch.Tensor:
         start = grown = time.perf_counter()
+        self._figures = {}
         model.train()
         if hasattr(self.optimizer, "train"):  # schedule-free optimisers
             self.optimizer.train()
@@ -115,6 +129,7 @@ class RowTrainer(GRPOTrainer):
         if self.args.torch_empty_cache_steps and self.state.global_step % self.args.torch_empty_cache_steps == 0:
             clear_device_cache()
         self.record({"time/update": time.perf_counter() - grown, "step_time": time.perf_counter() - start})
+        self.write_figures(self._figures)
         return loss
 
     @contextmanager
@@ -141,6 +156,11 @@ class RowTrainer(GRPOTrainer):
         """Add figures to the next training log, which gives their mean since the last."""
         for name, value in metrics.items():
             self._metrics["train"][name].append(value)
+        self._figures |= metrics
+
+    def write_figures(self, metrics: dict[str, float]) -> None:
+        if self.is_world_process_zero():
+            figures.append(Path(self.args.output_dir), self.state.global_step, metrics)
 
     def record_episodes(self, episodes: Sequence[tuple[str, str, float, float]]) -> None:
         """Add (prompt, completion, reward, advantage) to the table of `log_completions`."""
@@ -150,12 +170,36 @@ class RowTrainer(GRPOTrainer):
             self._logs["rewards"][environment.__name__].append(reward)
             self._logs["advantages"].append(advantage)
 
+    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
+        with storage.writing(Path(output_dir or self.args.output_dir)):
+            super().save_model(output_dir, _internal_call)
+
     def _save_checkpoint(self, model: Any, trial: Any) -> None:
-        if self.args.should_save:
-            folder = Path(self._get_output_dir(trial), f"checkpoint-{self.state.global_step}")
-            checkpoints.save_state(folder, *self._own_state())
-            self.learning.save(folder)
-        super()._save_checkpoint(model, trial)
+        """No checkpoint is removed or uploaded until this one is whole on every process."""
+        args, run = self.args, Path(self._get_output_dir(trial))
+        folder, limit, pushes = run / f"checkpoint-{self.state.global_step}", args.save_total_limit, args.push_to_hub
+        args.save_total_limit, args.push_to_hub = None, False
+        try:
+            with storage.writing(folder):
+                if args.should_save:
+                    checkpoints.begin(folder)
+                self.accelerator.wait_for_everyone()
+                super()._save_checkpoint(model, trial)
+                self.accelerator.wait_for_everyone()
+                args.save_total_limit, args.push_to_hub = limit, pushes
+                if args.should_save:
+                    torch.save(args, folder / "training_args.bin")  # as they really are
+                    self.learning.save(folder)
+                    checkpoints.finish(folder, *self._own_state())
+        except storage.DiskFullError:
+            shutil.rmtree(folder, ignore_errors=True)
+            raise
+        finally:
+            args.save_total_limit, args.push_to_hub = limit, pushes
+        if pushes:
+            self._push_from_checkpoint(str(folder))
+        if args.should_save:
+            checkpoints.keep_newest(run, limit, self.state.best_model_checkpoint)
 
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         if checkpoint is not None:

@@ -1,7 +1,6 @@
 """`train.py` and `infotree train`: flags and YAML to a finished run."""
 
 import json
-import os
 import sys
 from collections.abc import Sequence
 from contextlib import suppress
@@ -13,7 +12,9 @@ import gymnasium
 from trl import ModelConfig, get_peft_config, get_quantization_config
 
 from infotree.envs.making import make_env
-from infotree.errors import InfrastructureError
+from infotree.errors import InfrastructureError, as_message
+from infotree.storage import DiskFullError, writing
+from infotree.train.checkpoints import to_resume
 from infotree.train.config import InfoTreeConfig
 from infotree.train.flags import parse_flags
 from infotree.train.trainer import InfoTreeTrainer
@@ -90,19 +91,16 @@ _USER_ERRORS = (ValueError, TypeError, OSError, ImportError, InfrastructureError
 
 
 def main(argv: Sequence[str] | None = None) -> None:
-    try:
+    with as_message(*_USER_ERRORS):
         trainer = build_trainer(list(sys.argv[1:] if argv is None else argv))
-    except _USER_ERRORS as error:
-        if os.environ.get("INFOTREE_TRACEBACK"):
-            raise
-        raise SystemExit(f"error: {error}") from None
     args = trainer.args
-    trainer.train(resume_from_checkpoint=args.resume_from_checkpoint)
-    trainer.save_model(args.output_dir)
-    trainer.save_state()
-    if trainer.eval_env is not None and args.eval_strategy == "no":
-        trainer.save_metrics("eval", trainer.evaluate())
-    trainer.accelerator.print(f"The model is in {args.output_dir}, and its trees in {Path(args.output_dir, 'trees')}.")
+    with as_message(DiskFullError), writing(Path(args.output_dir)):
+        trainer.train(resume_from_checkpoint=args.resume_from_checkpoint)
+        trainer.save_model(args.output_dir)
+        trainer.save_state()
+        if trainer.eval_env is not None and args.eval_strategy == "no":
+            trainer.save_metrics("eval", trainer.evaluate())
+    trainer.accelerator.print(f"The model and its trees are in {args.output_dir}. `infotree view` shows that folder.")
     trainer.end()
 
 
@@ -111,8 +109,7 @@ def build_trainer(argv: list[str]) -> InfoTreeTrainer:
     env_options, args, model = parse(argv)
     if model.model_name_or_path is None:
         raise ValueError("Name a model with --model_name_or_path.")
-    if args.resume_from_checkpoint and not Path(args.resume_from_checkpoint, "trainer_state.json").is_file():
-        raise FileNotFoundError(f"resume_from_checkpoint: {args.resume_from_checkpoint} is not a checkpoint folder.")
+    args.resume_from_checkpoint = to_resume(Path(args.output_dir), args.resume_from_checkpoint)
     Path(args.output_dir).mkdir(parents=True, exist_ok=True)
     env, eval_env = env_options.make()
     if args.do_eval and eval_env is None:

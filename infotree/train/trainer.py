@@ -26,7 +26,7 @@ from infotree.search.mixture import Envs, named
 from infotree.search.scheduler import RolloutsFailedError, TreeSearch, tree_seeds
 from infotree.search.strategy import Strategy
 from infotree.search.tree import Tree
-from infotree.train import tree_log
+from infotree.train import run_log
 from infotree.train.batches import Row, rows_of
 from infotree.train.config import InfoTreeConfig
 from infotree.train.grpo_seams import RowTrainer
@@ -75,7 +75,7 @@ class InfoTreeTrainer(RowTrainer):
             tasks=_count_tasks(self.env),
             evaluates=eval_env is not None,
             processing_class=processing_class,
-            callbacks=[_SetAsideTrees(), *(callbacks or [])],
+            callbacks=[run_log.SetAside(), *(callbacks or [])],
             optimizers=optimizers,
             quantization_config=quantization_config,
             peft_config=peft_config,
@@ -124,6 +124,7 @@ class InfoTreeTrainer(RowTrainer):
         seeds = tree_seeds(len(tasks), self.args.seed, "eval")
         _trees, metrics = self._grow(self.eval_env, tasks, seeds, independent, "eval")
         metrics = {f"{metric_key_prefix}_{name}": value for name, value in metrics.items()}
+        self.write_figures(metrics)
         return EvalLoopOutput(predictions=None, label_ids=None, metrics=metrics, num_samples=len(tasks))
 
     def _grow(
@@ -148,7 +149,7 @@ class InfoTreeTrainer(RowTrainer):
                 trees, failure = error.trees, str(error)
         if folder == "trees" and self._rifb_is_due():
             self._measure_rifb(trees)
-        tree_log.write_step(
+        run_log.write_trees(
             Path(args.output_dir, folder), _fit_to_store(trees, env), self.state.global_step, args.process_index
         )
         totals: dict[str, Counter[str]] = {name: Counter() for name, _ in named(env)}
@@ -188,14 +189,6 @@ class InfoTreeTrainer(RowTrainer):
                 100 * share,
                 self.args.max_completion_length,
             )
-
-
-class _SetAsideTrees(TrainerCallback):
-    def on_train_begin(self, args: InfoTreeConfig, state: Any, control: Any, **_: Any) -> None:
-        with args.main_process_first(local=False, desc="setting earlier trees aside"):
-            if state.is_world_process_zero:
-                tree_log.set_aside(Path(args.output_dir, "trees"), state.global_step)
-                tree_log.set_aside(Path(args.output_dir, "eval"), state.global_step + 1)
 
 
 def _check_arguments(args: Any, eval_env: Any, strategy: Strategy | None, peft_config: Any) -> None:

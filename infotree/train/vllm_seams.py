@@ -12,13 +12,14 @@ import torch
 from accelerate.utils import set_seed
 from trl.generation import vllm_generation
 
-from infotree.agents.vllm_policy import engine_defaults, require_vllm
+from infotree.agents.vllm_policy import engine_defaults
+from infotree.errors import require
 
 
 @contextmanager
 def starting_vllm(trainer: Any, args: Any) -> Iterator[None]:
     """Hold this around `GRPOTrainer.__init__`, which has no way to pass options on to a colocated engine."""
-    require_vllm()
+    require("vllm", "vllm")
     if args.vllm_mode == "server":
         yield
         return

@@ -246,3 +246,17 @@ def test_every_other_template_carries_a_call_its_result_and_an_answer(family):
     assert (following.count("first-output"), following.count("second-output")) == (1, 1)
     assert "mark7c1e" not in following
     assert chat.action(reasoning + "It is f(6), g(7).", TOOLS) == "It is f(6), g(7)."
+
+
+@pytest.mark.parametrize(
+    ("text", "cut", "widths"),
+    [
+        ("ab c<|im_end|>", None, (2, 1, 1, 0)),
+        ("\u00e9\U0001f600!", None, (0, 1, 0, 0, 0, 1, 1)),
+        ("a\u20ac", -1, (1, 0, 1)),
+    ],
+)
+def test_each_token_has_the_characters_that_it_wrote(text, cut, widths):
+    chat = ChatFormat(tokenizer := tokenizer_of("qwen2_5"))
+    ids = tokenizer.encode(text, add_special_tokens=False)[:cut]
+    assert chat.widths(ids, chat.text(ids)) == widths

@@ -1,8 +1,5 @@
-import re
 import runpy
 from pathlib import Path
-
-import pytest
 
 ROOT = Path(__file__).parents[2]
 
@@ -24,10 +21,3 @@ def test_forking(capsys):
         "sum(primes) -> 1060, reward +1",
         "Primes after restore: 25",
     ]
-
-
-@pytest.mark.parametrize("page", ["apps.md", "environments.md", "task-files.md", "writing-an-environment.md"])
-def test_the_code_in_the_docs_runs(page):
-    code = "\n".join(re.findall(r"^```python\n(.*?)^```", (ROOT / "docs" / page).read_text(), re.DOTALL | re.MULTILINE))
-    assert "assert" in code
-    exec(code, {"__name__": __name__})

@@ -239,10 +239,3 @@ def test_the_example(repository, monkeypatch, capsys, split, last_line):
     assert capsys.readouterr().out.splitlines()[-1] == last_line
     if split == "test":
         assert json.loads(Path("submission.jsonl").read_text())["model_answer"] == "7"
-
-
-def test_the_code_in_the_docs_runs():
-    (code,) = re.findall(r"^```python\n(.*?)^```", (ROOT / "docs/question-benchmarks.md").read_text(), re.S | re.M)
-    names = {}
-    exec(code, names)
-    assert "Ossin" in names["found"]

@@ -7,6 +7,7 @@ import pytest
 from infotree.errors import SandboxError
 from infotree.executors import Result
 from infotree.executors.base import Exit
+from tests import manual
 from tests.executors.calls import PATIENCE, bash, fork, python
 from tests.executors.e2b_machines import Container
 from tests.executors.e2b_stand_in import KEY, StandIn
@@ -67,3 +68,8 @@ def test_a_fork_of_a_machine_is_an_independent_machine():
         assert (service.vms, service.snapshots) == ({}, {})
     finally:
         service.close()
+
+
+def test_the_manuals_code_runs(service, monkeypatch):
+    monkeypatch.setattr("infotree.executors.e2b.E2BExecutor", service.executor)
+    assert {"sandbox", "machine"} <= manual.run("e2b.md").keys()

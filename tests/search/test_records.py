@@ -36,7 +36,7 @@ def test_the_manual_lists_every_field(trees, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version":1', '"format_version":2', "format_version is 2"),
+        ('"format_version":1', '"format_version":2', "format_version 2, .* newer InfoTree"),
         ('"task_id"', '"task"', "it has no 'task_id'"),
         ('"parent":1', '"parent":3', "node 2 is out of order"),
         ('"depth":2', '"depth":5', "node 2 does not follow on"),
@@ -96,3 +96,15 @@ def test_metrics_add_up_across_batches():
         }
     )
     assert math.isnan(summarise(tally([]))["reward"])
+
+
+def test_a_half_written_last_line_is_passed_over_with_a_warning(tmp_path, caplog):
+    save_trees([worked_tree()], path := tmp_path / "a.jsonl")
+    line = path.read_bytes()
+    for kept in (1, 30, len(line) - 2):
+        caplog.clear()
+        path.write_bytes(line + line[:kept])
+        assert list(load_trees(path)) == [worked_tree()]
+        assert "a.jsonl, line 2 is half written" in caplog.text
+    path.write_bytes(line + line[:-1])
+    assert list(load_trees(path)) == [worked_tree()] * 2

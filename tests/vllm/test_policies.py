@@ -11,6 +11,7 @@ from transformers import AutoTokenizer
 from infotree import cli
 from infotree.agents import Request, VLLMPolicy, VLLMServerPolicy
 from infotree.search import load_trees
+from tests import manual
 from tests.vllm import tiny
 
 PROMPTS = [(1, 2, 3), (4, 4, 1, 2, 6), (20, 11), (5, 1, 2, 3) * 70]
@@ -189,3 +190,9 @@ def test_the_eval_command_plays_token_by_token(where, model, request, tmp_path):
     assert len(episodes) == 24
     assert any(leaf.turn.tool_calls for episode in episodes for leaf in episode.leaves)
     assert tiny.widest_gap(tiny.load(model), episodes, 0.6) < 1e-3
+
+
+def test_the_manuals_code_runs(model, server):
+    ours = {'"Qwen/Qwen2.5-7B-Instruct"': f"{str(model)!r}, enforce_eager=True", "http://127.0.0.1:8000": server}
+    [completion] = manual.run("vllm.md", ours)["policy"].generate([Request(PROMPTS[0], 3, 0)])
+    assert len(completion.ids) == 3

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from importlib.util import find_spec
 
 from infotree.errors import InfrastructureError
 
@@ -13,12 +12,6 @@ class UnreadableError(Exception):
 
 class UnavailableError(UnreadableError):
     """As above, but a later try may work."""
-
-
-def require(*modules: str) -> None:
-    """Raise, with the remedy, unless these modules of the `web` extra are installed. Imports none of them."""
-    if missing := [name for name in modules if find_spec(name) is None]:
-        raise InfrastructureError(f"The web tools need {', '.join(missing)}. Run: pip install 'infotree[web]'")
 
 
 @contextmanager

@@ -21,8 +21,7 @@ from infotree.envs.data import split_path
 from infotree.envs.web import workers
 from infotree.envs.web.backend import Hit, SearchBackend
 from infotree.envs.web.documents import files_of, read_documents
-from infotree.envs.web.errors import require
-from infotree.errors import InfrastructureError
+from infotree.errors import InfrastructureError, require
 
 _VERSION = 1  # raise it when the same corpus would give another index
 _PASSAGE = 2000  # characters
@@ -81,7 +80,7 @@ class Corpus(SearchBackend):
 
     def _built(self) -> Path:
         if self._folder is None or not self._folder.is_dir():
-            require("bm25s", "Stemmer")
+            require("web", "bm25s", "Stemmer")
             folder = cache_folder("indexes") / digest([_VERSION, workers.VERSION, _fingerprint(self._source)])
             with locked(folder):
                 if not folder.is_dir():

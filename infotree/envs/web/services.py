@@ -13,8 +13,8 @@ from infotree.envs.cache import cached
 from infotree.envs.web import transport
 from infotree.envs.web.addresses import parse_target
 from infotree.envs.web.backend import Hit, SearchBackend
-from infotree.envs.web.errors import UnavailableError, UnreadableError, require
-from infotree.errors import InfrastructureError
+from infotree.envs.web.errors import UnavailableError, UnreadableError
+from infotree.errors import InfrastructureError, require
 
 _SURE_QUERY = "weather"  # a service that finds nothing for this is not working
 _ADVICE = {
@@ -73,7 +73,7 @@ class DDGS(_Service):
         self._engines()
 
     def _engines(self) -> Sequence[str]:
-        require("ddgs")
+        require("web", "ddgs")
         from ddgs.engines import ENGINES
 
         known = ENGINES["text"]

@@ -18,8 +18,8 @@ from typing import Any
 
 from infotree.envs.graders.workers import Pool, Worker, limit_resources
 from infotree.envs.web import formats
-from infotree.envs.web.errors import UnreadableError, require
-from infotree.errors import InfrastructureError
+from infotree.envs.web.errors import UnreadableError
+from infotree.errors import InfrastructureError, require
 
 VERSION = 1  # part of cache keys: raise it when the same bytes would give another text
 MAX_BYTES = 50_000_000
@@ -34,7 +34,7 @@ _pool: Pool[Worker] = Pool(4)
 
 def check() -> None:
     """Raise, with the remedy, if a library for some format is missing."""
-    require(*sorted({module for modules in formats.MODULES.values() for module in modules}))
+    require("web", *sorted({module for modules in formats.MODULES.values() for module in modules}))
 
 
 def convert(data: bytes, name: str, content_type: str = "", url: str = "") -> str:
@@ -42,7 +42,7 @@ def convert(data: bytes, name: str, content_type: str = "", url: str = "") -> st
     if len(data) > MAX_BYTES:
         raise UnreadableError(f"it is larger than {MAX_BYTES / 1e6:g} MB")
     modules = formats.MODULES[formats.kind_of(data, name, content_type)]
-    require(*modules)
+    require("web", *modules)
     with tempfile.TemporaryDirectory(prefix="infotree-convert-") as folder:
         Path(folder, "input").write_bytes(data)
         job = {"folder": folder, "labels": [name, content_type, url], "modules": modules}

@@ -111,7 +111,7 @@ def test_check_ready_says_what_is_missing(make, site, monkeypatch, duckduckgo):
     for search, remedy in (remedies | {DDGS("duckduck"): "It has: duckduckgo"}).items():
         with pytest.raises(InfrastructureError, match=remedy):
             make(search=search).check_ready()
-    monkeypatch.setattr("infotree.envs.web.errors.find_spec", lambda name: None)
+    monkeypatch.setattr("infotree.errors.find_spec", lambda name: None)
     with pytest.raises(InfrastructureError, match=r"pip install 'infotree\[web\]'"):
         make().check_ready()
 

@@ -1,0 +1,80 @@
+// The drawing of one tree: depth runs to the right, and each leaf has a row.
+
+const COLUMN = 54, ROW = 25, MARGIN = 20;
+
+const childrenOf = (tree, node) => tree.nodes.filter((each) => each.parent === node.id);
+const roundsOf = (tree, node) => tree.rounds.flatMap((round, place) => (round.chosen.includes(node.id) ? [place + 1] : []));
+
+function pathTo(tree, node) {
+  const path = [];
+  for (; node.parent !== null; node = tree.nodes[node.parent]) path.unshift(node);
+  return path;
+}
+
+function kindOf(tree, node) {
+  if (node.rolledBack) return "rolled-back";
+  return pathTo(tree, node)[0]?.rescue ? "rescue" : "plain";
+}
+
+function describe(tree, node) {
+  const kind = kindOf(tree, node), rounds = roundsOf(tree, node);
+  return [
+    node.ending && `${node.reward > 0 ? "win" : "loss"} ${signed(node.reward, Number.isInteger(node.reward) ? 0 : 2)}`,
+    { truncated: "cut off", token_limit: "out of tokens" }[node.ending],
+    kind !== "plain" && kind.replace("-", " "),
+    rounds.length && `expanded in round ${rounds.join(", ")}`,
+  ].filter(Boolean).join(", ");
+}
+
+function layOut(tree) {
+  const places = [];
+  let rows = 0;
+  (function place(node, depth) {
+    const ys = childrenOf(tree, node).map((child) => place(child, depth + 1));
+    places[node.id] = { x: MARGIN + depth * COLUMN, y: ys.length ? (ys[0] + ys.at(-1)) / 2 : MARGIN + ROW * rows++ };
+    return places[node.id].y;
+  })(tree.nodes[0], 0);
+  return places;
+}
+
+// Shapes and marks tell them apart, as well as colours.
+function symbol(kind, label) {
+  if (kind === "win") return [svg("circle", { r: 8.5, class: "win" }), svg("path", { d: "M-4 0l3 3.5 5-7", class: "mark" })];
+  if (kind === "loss") return [svg("path", { d: "M-7-7H7V7H-7Z", class: "loss" }), svg("path", { d: "M-3-3l6 6m0-6l-6 6", class: "cross" })];
+  if (kind === "expanded") return [svg("path", { d: "M0-11L12 0 0 11-12 0Z", class: "expanded" }), svg("text", { class: "round" }, label)];
+  return [svg("circle", { r: 5, class: "inner" })];
+}
+
+function drawTree(tree, selected, select) {
+  const places = layOut(tree), onPath = new Set(pathTo(tree, selected[0]));
+  const edge = (node) => {
+    const from = places[node.parent], to = places[node.id], middle = (from.x + to.x) / 2;
+    const d = `M${from.x} ${from.y}C${middle} ${from.y} ${middle} ${to.y} ${to.x} ${to.y}`;
+    return svg("path", { d, class: `edge ${kindOf(tree, node)} ${onPath.has(node) ? "on-path" : ""}` });
+  };
+  const mark = (node) => {
+    const [first, ...later] = roundsOf(tree, node), { x, y } = places[node.id], words = describe(tree, node);
+    const kind = node.ending ? (node.reward > 0 ? "win" : "loss") : first ? "expanded" : "inner";
+    const keydown = (event) => ["Enter", " "].includes(event.key) && (event.preventDefault(), select(node));
+    return svg("g", {
+      transform: `translate(${x} ${y})`, class: `node ${kindOf(tree, node)}`, "data-node": node.id, tabindex: 0, role: "button",
+      "aria-label": `Node ${node.id} ${words}`, click: () => select(node), keydown,
+    },
+      svg("circle", { r: 13, class: selected.includes(node) ? "halo selected" : "halo" }),
+      symbol(kind, String(first)),
+      later.length > 0 && svg("text", { x: 8, y: -10, class: "later" }, `+${later.join(",")}`),
+      !childrenOf(tree, node).length && svg("text", { x: 16, class: "label" }, words),
+      svg("title", {}, `Node ${node.id} ${words}`));
+  };
+  const far = (axis) => range(places.map((place) => place[axis]))[1];
+  const longest = range(tree.nodes.map((node) => (childrenOf(tree, node).length ? 0 : describe(tree, node).length)))[1];
+  return svg("svg", { width: far("x") + MARGIN + 6 * longest, height: far("y") + MARGIN }, tree.nodes.slice(1).map(edge), tree.nodes.map(mark));
+}
+
+function treeKey() {
+  const entry = (shapes, words) => html("span", {}, svg("svg", { width: 26, height: 24, viewBox: "-13 -12 26 24" }, shapes), words);
+  const line = (kind) => [svg("path", { d: "M-12 0H12", class: `edge ${kind}` })];
+  return html("p", { class: "key" },
+    entry(symbol("win"), "win"), entry(symbol("loss"), "loss"), entry(symbol("expanded", "1"), "expanded in round 1"),
+    entry(line("rescue"), "rescue"), entry(line("rolled-back"), "rolled back"));
+}

@@ -1,0 +1,70 @@
+"""Runs and trees as the plain data that `page.js` draws."""
+
+from typing import Any
+
+from infotree.agents.loop import Turn
+from infotree.report.runs import Run, figures_of
+from infotree.search.tree import Node, Origin, Tree
+
+CURVES = {
+    "reward": "Reward",
+    "tree/mixed_ratio": "Mixed-outcome ratio",
+    "tree/tool_calls": "Tool calls in an episode",
+    "eval_success_rate": "Success in evaluation",
+    "time/generate": "Seconds sampling",
+    "time/tools": "Seconds waiting for tools",
+    "time/update": "Seconds updating",
+}
+
+
+def of_run(run: Run) -> dict[str, Any]:
+    lines = run.figures or figures_of([tree for part, tree in run.trees if part == "training"])
+    # Of two evaluations at one step, the later counts.
+    curves = {title: {line["step"]: line[name] for line in lines if name in line} for name, title in CURVES.items()}
+    return {
+        "name": run.name,
+        "total": run.total,
+        "curvesFromTrees": bool(lines) and not run.figures,
+        "curves": {title: sorted(points.items()) for title, points in curves.items()},
+        "scores": run.scores,
+        "trees": [_tree(tree) | {"part": part} for part, tree in run.trees],
+    }
+
+
+def _tree(tree: Tree) -> dict[str, Any]:
+    nodes = list(map(_node, tree.nodes))
+    for expansion in tree.rolled_back:
+        for turns in expansion.rollouts:
+            parent = expansion.start
+            for turn in turns:
+                nodes.append({"id": len(nodes), "parent": parent, "rolledBack": True} | _turn(turn))
+                parent = len(nodes) - 1
+    return {
+        "task": tree.task_id,
+        "env": tree.env,
+        "step": tree.step,
+        "sample": tree.sample,
+        "prompt": tree.prompt,
+        "wins": sum(leaf.turn.reward > 0 for leaf in tree.leaves),
+        "leaves": len(tree.leaves),
+        "weight": tree.weight,
+        "dropped": tree.dropped,
+        "errors": tree.errors,
+        "rounds": [vars(selection) for selection in tree.selections],
+        "nodes": nodes,
+    }
+
+
+def _node(node: Node) -> dict[str, Any]:
+    shown: dict[str, Any] = {"id": node.id, "parent": node.parent, "visits": node.visits, "value": round(node.value, 4)}
+    if node.advantage is not None:
+        shown["advantages"] = [round(each, 4) for each in node.turn_advantages or [node.advantage] * node.depth]
+    origin = node.origin or Origin()
+    if origin != Origin():
+        shown |= {"rescue": origin.rescue, "hint": origin.hint, "temperature": origin.temperature}
+    return shown | _turn(node.turn)
+
+
+def _turn(turn: Turn) -> dict[str, Any]:
+    shown = {name: getattr(turn, name) for name in ("text", "widths", "observation", "reward", "ending", "tool_calls")}
+    return shown | {"centinats": [int(100 * entropy + 0.5) for entropy in turn.entropies]}

@@ -1,0 +1,97 @@
+"""The manual's code runs, its commands parse and its links lead somewhere."""
+
+import json
+import re
+import shlex
+import shutil
+from pathlib import Path
+
+import pytest
+
+from infotree import cli
+from infotree.envs.agentbench import download
+from infotree.envs.cache import cache_folder
+from infotree.search import load_trees
+from infotree.train import script
+from tests import manual
+from tests.train import toys
+
+ELSEWHERE = ("e2b.md", "vllm.md")  # with the tests of those services
+# What must hold afterwards, for a page that does not assert it itself.
+AFTERWARDS = {
+    "README.md": lambda names: names["reward"] == 1,
+    "agentbench.md": lambda names: names["reward"] == 1,
+    "agents.md": lambda names: callable(names["MyPolicy"].generate),
+    "file-formats.md": lambda names: names["tree"].leaves,
+    "search.md": lambda _: [len(tree.leaves) for tree in load_trees("trees.jsonl")] == [16] * 3,
+    "training.md": lambda names: names["trainer"].state.global_step == 3,
+    "viewing.md": lambda _: Path("first-step.html").stat().st_size,
+}
+DOCKER = ("agentbench.md", "machines.md")
+
+
+@pytest.fixture
+def folder(tmp_path, monkeypatch):
+    """A folder is found before a hub's repository of the same name."""
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("huggingface_hub.constants.HF_HUB_OFFLINE", True)
+    monkeypatch.setattr("datasets.config.HF_HUB_OFFLINE", True)
+    monkeypatch.setenv("INFOTREE_CACHE", str(tmp_path / "cache"))
+    toys.save_model("Qwen/Qwen2.5-1.5B-Instruct")
+    shutil.copytree(manual.ROOT / "tests" / "formats" / "version-1" / "run", "run")
+    task = {"description": "What is the newest file in /root?", "evaluation": {"match": "log"}}
+    for path, content in {
+        Path("HuggingFaceH4/MATH-500/test.jsonl"): {"problem": "1 + 1", "answer": "2"},
+        cache_folder("agentbench") / download.COMMIT / "data" / "dev.json": [task, task],
+    }.items():
+        path.parent.mkdir(parents=True)
+        path.write_text(json.dumps(content))
+
+
+@pytest.mark.parametrize(
+    "page",
+    [
+        pytest.param(page, marks=[pytest.mark.docker] * (page in DOCKER))
+        for page in manual.PAGES
+        if manual.blocks(page, "python") and page not in ELSEWHERE
+    ],
+)
+def test_the_python_runs(page, folder):
+    names = manual.run(page)
+    assert AFTERWARDS[page](names) if page in AFTERWARDS else "assert" in "".join(manual.blocks(page, "python"))
+    if "env" in names:
+        names["env"].close()
+
+
+def commands(program):
+    lines = [line for page in manual.PAGES for block in manual.blocks(page, "sh") for line in _lines(block)]
+    found = [words[words.index(program) + 1 :] for words in lines if program in words]
+    assert found
+    return found
+
+
+def _lines(block):
+    return [shlex.split(line, comments=True) for line in block.replace("\\\n", " ").splitlines()]
+
+
+def test_the_commands_parse(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("configs").symlink_to(manual.ROOT / "configs")
+    Path("first").symlink_to(manual.ROOT / "tests/formats/version-1/run/checkpoint-2")  # has an allocator
+    Path("run.yaml").write_text(manual.blocks("training.md", "yaml")[0])
+    for words in [*commands("infotree"), *(["train", *flags] for flags in commands("train.py"))]:
+        if words[0] == "train":
+            assert script.parse([*words[1:], "--use_cpu"])[0].env
+        else:
+            assert cli._parser().parse_args(words).run
+    assert all(Path(flags[0]).is_file() for flags in commands("--config_file"))
+
+
+@pytest.mark.parametrize("page", manual.PAGES.values(), ids=manual.PAGES)
+def test_the_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\((?!https?:)([^)#]*)#?([^)]*)\)", page.read_text()):
+        target = page.parent / name if name else page
+        assert target.exists()
+        if anchor:
+            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
