@@ -10,6 +10,7 @@ import argparse
 
 import numpy as np
 import torch
+from studies.ranks import spearman
 
 from infotree.agents import ChatFormat, Request, TransformersPolicy
 from infotree.agents.vllm_requests import estimate_entropy
@@ -26,18 +27,13 @@ QUESTIONS = [
 ]
 
 
-def ranks(values: np.ndarray) -> np.ndarray:
-    _, places, counts = np.unique(values, return_inverse=True, return_counts=True)
-    return (np.cumsum(counts) - (counts - 1) / 2)[places]
-
-
 def compare(estimates: list[np.ndarray], exact: list[np.ndarray]) -> str:
     """Bias, then the mean absolute error and Spearman's correlation of tokens and of turns."""
     tokens = np.concatenate(estimates), np.concatenate(exact)
     turns = np.array([turn.mean() for turn in estimates]), np.array([turn.mean() for turn in exact])
     cells = [f"{(tokens[0] - tokens[1]).mean():+.3f}"]
     for ours, true in (tokens, turns):
-        cells += [f"{np.abs(ours - true).mean():.3f}", f"{np.corrcoef(ranks(ours), ranks(true))[0, 1]:.3f}"]
+        cells += [f"{np.abs(ours - true).mean():.3f}", f"{spearman(ours, true):.3f}"]
     return " | ".join(cells)
 
 

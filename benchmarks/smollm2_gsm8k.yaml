@@ -1,4 +1,5 @@
-# Two steps of SmolLM2 on GSM8K, on a CPU. Give it --model_name_or_path (see smollm2.py) and --data.
+# Two steps of SmolLM2 on GSM8K, on a CPU. Give it --data.
+model_name_or_path: HuggingFaceTB/SmolLM2-135M-Instruct
 env: InfoTree/Math-v0
 env_kwargs:
   instruction: Use Python. End with "The answer is" and the number.

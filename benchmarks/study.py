@@ -110,7 +110,7 @@ def allocator(options: argparse.Namespace) -> dict[str, Any]:
 
 def pretrained(options: argparse.Namespace) -> dict[str, Any]:
     settings = yaml.safe_load(Path(__file__).with_name("smollm2_gsm8k.yaml").read_text())
-    policy = TransformersPolicy.load(options.model)
+    policy = TransformersPolicy.load(settings["model_name_or_path"])
     chat = ChatFormat(policy.tokenizer, policy.model.generation_config.eos_token_id, fenced_python=True)
     agent = Agent(policy, chat, settings["max_completion_length"], settings["temperature"])
     env = gymnasium.make(settings["env"], data=options.data, **settings["env_kwargs"])
@@ -132,7 +132,6 @@ def main() -> None:
     commands.choices["sweep"].add_argument("methods", nargs="+", choices=METHODS)
     commands.choices["sweep"].add_argument("--grid", nargs="+", default=[], metavar="OPTION=A,B")
     commands.choices["sweep"].add_argument("--seeds", nargs="+", type=int, default=TUNING_SEEDS)
-    commands.choices["pretrained"].add_argument("--model", required=True, help="see smollm2.py")
     commands.choices["pretrained"].add_argument("--data", required=True, help="GSM8K, whose first problems are used")
     commands.choices["pretrained"].add_argument("--prompts", type=int, default=48)
     commands.choices["pretrained"].add_argument("--leaves", type=int, default=16)

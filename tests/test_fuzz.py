@@ -19,6 +19,7 @@ from infotree.errors import SandboxError
 from infotree.executors import Limits, Result
 from infotree.executors.client import Client, RemoteSandbox
 from infotree.executors.guest import wire
+from infotree.executors.machine.client import ServedMachine
 from tests.agents.families import tokenizer_of
 from tests.agents.scripted import EchoEnv
 
@@ -179,3 +180,31 @@ def test_any_reply_of_a_sandbox_is_a_result_or_our_failure(header, body):
     if "error" in header:
         with pytest.raises((SandboxError, OSError)):
             RemoteSandbox(client, None).read_file("a")
+
+
+class ReplyingMachine(ServedMachine):
+    snapshot = close = None
+
+    def __init__(self, line):
+        self.line = line
+
+    def _exchange(self, request, timeout):
+        return self.line
+
+
+parts = st.lists(words | st.none(), min_size=2, max_size=3) | values
+replies = st.dictionaries(st.sampled_from(["value", "error", "errno"]), parts) | values
+
+
+@seeded
+@given(replies.map(json.dumps) | turns)
+def test_any_reply_of_a_machine_is_a_result_or_our_failure(text):
+    machine = ReplyingMachine(text.encode(errors="surrogatepass"))
+    with suppress(SandboxError):
+        result = machine.run("bash", "true", 1)
+        assert (type(result.output), result.status in ("ok", "error", "timeout", "crash")) == (str, True)
+    with suppress(SandboxError):
+        ended = machine.execute(["true"], 1)
+        assert [ended.code, ended.stdout, ended.stderr] == json.loads(text)["value"]
+    with suppress(SandboxError, OSError):
+        assert type(machine.read_file("a")) is bytes

@@ -1,12 +1,11 @@
 """Comparisons on a policy that does not learn."""
 
-import math
 import time
 from collections.abc import Sequence
-from statistics import NormalDist
 from typing import Any
 
 from infotree.agents import Agent
+from infotree.evaluation.scores import estimate
 from infotree.search import Strategy, Tree, TreeSearch
 from infotree.search.measures import independent_collapse
 from infotree.search.metrics import summarise, tally
@@ -25,10 +24,11 @@ def compare(agent: Agent, env: Any, prompts: int, leaves: int, batch: int) -> di
     results = {}
     for name in MAIN:
         start = time.perf_counter()
-        figures = summarise(tally(grow(agent, env, Strategy.preset(name, leaves), prompts, batch)))
+        trees = grow(agent, env, Strategy.preset(name, leaves), prompts, batch)
+        figures, mixed = summarise(tally(trees)), estimate([tree.is_mixed for tree in trees])
         results[name] = {
-            "mixed": figures["tree/mixed_ratio"],
-            "interval": wilson(figures["tree/mixed_ratio"], prompts),
+            "mixed": mixed["value"],
+            "interval": [round(mixed["low"], 3), round(mixed["high"], 3)],
             "leaves": figures["tree/leaves"],
             "tokens": figures["tokens/sampled"] / prompts,
             "contrast": figures["tree/contrast"],
@@ -48,9 +48,3 @@ def collapse(agent: Agent, env: Any, prompts: int, budgets: Sequence[int], batch
         curves[name] = [sum(not tree.is_mixed for tree in trees) / prompts for trees in forests]
         print(name, curves[name], flush=True)
     return curves
-
-
-def wilson(share: float, count: int) -> list[float]:
-    z = NormalDist().inv_cdf(0.975)
-    centre, half = share + z * z / (2 * count), z * math.sqrt(share * (1 - share) / count + (z / (2 * count)) ** 2)
-    return [round((centre + sign * half) / (1 + z * z / count), 3) for sign in (-1, 1)]

@@ -10,6 +10,7 @@ import numpy as np
 from infotree.search.statistics import t_quantile
 
 from .methods import METHODS, SETTINGS, TARGET
+from .ranks import spearman
 from .results import Result
 
 PAGE = Path(__file__).parents[2] / "docs" / "study.md"
@@ -24,28 +25,55 @@ def write(results: list[Result]) -> None:
     runs = {name: group for name, group in runs.items() if group}
     page = PAGE.read_text()
     tuning = [result for result in results if result.get("part") == "tune"]
-    for name, table in {"results": results_table(runs), "tuning": sweep_table(tuning)}.items():
+    measured = {result["measurement"]: result["result"] for result in results if "measurement" in result}
+    tables = {"learning": learning_table(runs), "cost": cost_table(runs), "tuning": sweep_table(tuning)}
+    tables |= {"collapse": collapse_table(measured["collapse"])} if "collapse" in measured else {}
+    for name, table in tables.items():
         page = re.sub(rf"(<!-- {name} -->\n).*?(<!-- end -->)", rf"\1{table}\n\2", page, flags=re.DOTALL)
     PAGE.write_text(page)
     draw({name: group for name, group in runs.items() if METHODS[name].seeds == 5}, PAGE.with_suffix(".svg"))
 
 
-def results_table(runs: dict[str, list[Result]]) -> str:
-    head = ["Method", "Seeds", "Success, %", "Mean of curve, %", "Reached", "Steps", "k tokens", "Seconds"]
-    rows = [[*head, "Mixed, %", "Leaves", "RIFB"]]
+def learning_table(runs: dict[str, list[Result]]) -> str:
+    rows = [["Method", "Seeds", "Success, %", "Over flat", "Mean of curve, %", "Over flat", "Mixed, %", "Over flat"]]
+    for name, group in runs.items():
+        control = {run["seed"]: run for run in runs.get("flat, 64 tasks" if "64 tasks" in name else "flat", [])}
+        row = [name, str(len(group))]
+        for measure in (final, mean_of_curve, lambda run: 100 * np.mean(run["mixed"])):
+            gains = [measure(run) - measure(control[run["seed"]]) for run in group if run["seed"] in control]
+            row += [interval(map(measure, group)), "" if name.startswith("flat") else interval(gains, "+")]
+        rows.append(row)
+    return _markdown(rows)
+
+
+def cost_table(runs: dict[str, list[Result]]) -> str:
+    rows = [["Method", "Reached", "Steps", "k tokens", "Seconds", "Seconds a step", "Leaves", "RIFB, k", "F and RIFB"]]
     for name, group in runs.items():
         reached = [point for run in group if (point := first_at(run["curve"], TARGET))]
+        _, rifb, informativeness = np.concatenate([run["step, rifb, F"] for run in group]).T
         columns = [
-            interval(100 * run["curve"][-1]["success"] for run in group),
-            interval(100 * np.mean([point["success"] for point in run["curve"][1:]]) for run in group),
-            str(len(reached)),
+            f"{len(reached)} of {len(group)}",
             *(interval(point[axis] / unit for point in reached) for axis, unit in _AXES.items()),
-            interval(100 * np.mean(run["mixed"]) for run in group),
+            f"{np.mean([run['curve'][-1]['seconds'] / run['curve'][-1]['step'] for run in group]):.1f}",
             f"{np.mean([run['leaves'] for run in group]):.1f}",
-            interval(np.mean([rifb for _, rifb, _ in run["step, rifb, F"]]) / 1000 for run in group),
+            interval((np.mean([each for _, each, _ in run["step, rifb, F"]]) / 1000 for run in group), digits=1),
+            f"{spearman(rifb, informativeness):.2f}",
         ]
-        rows.append([name, str(len(group)), *columns])
+        rows.append([name, *columns])
     return _markdown(rows)
+
+
+def collapse_table(curves: dict[str, list[float]]) -> str:
+    shares = [[name, *(f"{100 * each:.0f}" for each in curve)] for name, curve in curves.items() if name != "budgets"]
+    return _markdown([["Uniform trees, %", *(f"{budget:.0f} leaves" for budget in curves["budgets"])], *shares])
+
+
+def final(run: Result) -> float:
+    return 100 * run["curve"][-1]["success"]
+
+
+def mean_of_curve(run: Result) -> float:
+    return 100 * np.mean([point["success"] for point in run["curve"][1:]])
 
 
 _AXES = {"step": 1, "tokens": 1000, "seconds": 1}
@@ -65,11 +93,12 @@ def half_width(values: np.ndarray) -> np.ndarray:
     return t_quantile(len(values) - 1) * values.std(axis=0, ddof=1) / np.sqrt(len(values))
 
 
-def interval(values: Iterable[float]) -> str:
+def interval(values: Iterable[float], sign: str = "", digits: int = 0) -> str:
+    """Two values are both shown: their interval would be too wide to say anything."""
     array = np.array(list(values))
-    if len(array) < 2:
-        return "".join(f"{value:.0f}" for value in array)
-    return f"{array.mean():.0f} ± {half_width(array):.0f}"
+    if len(array) < 3:
+        return ", ".join(f"{value:{sign}.{digits}f}" for value in array)
+    return f"{array.mean():{sign}.{digits}f} ± {half_width(array):.{digits}f}"
 
 
 def sweep_table(results: list[Result]) -> str:
@@ -79,13 +108,11 @@ def sweep_table(results: list[Result]) -> str:
         usual = SETTINGS | METHODS[result["method"]].options | {"learning_rate": None}
         shown = [f"{name} {value}" for name, value in result["options"].items() if usual.get(name) != value]
         groups.setdefault((result["method"], ", ".join(shown)), []).append(result)
-    rows = [["Method", "Setting", "Each seed's success, %", "Mean of curve, %", "Mixed, %", "Seconds"]]
+    rows = [["Method", "Setting", "Each seed's success, %", "Each seed's mean of curve, %"]]
     for names, group in sorted(groups.items()):
-        curves = 100 * np.array([[point["success"] for point in result["curve"]] for result in group])
-        mixed = 100 * np.mean([result["mixed"] for result in group])
-        seconds = np.mean([result["curve"][-1]["seconds"] for result in group])
-        finals = ", ".join(f"{final:.0f}" for final in curves[:, -1])
-        rows.append([*names, finals, f"{curves[:, 1:].mean():.1f}", f"{mixed:.0f}", f"{seconds:.0f}"])
+        rows.append(
+            [*names, *(", ".join(f"{measure(run):.0f}" for run in group) for measure in (final, mean_of_curve))]
+        )
     return _markdown(rows)
 
 

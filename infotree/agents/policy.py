@@ -78,3 +78,16 @@ class Batches:
 def as_stream(policy: Any) -> Stream:
     """An agent that needs no policy has None, and never adds a request."""
     return policy.stream() if hasattr(policy, "stream") else Batches(lambda requests: policy.generate(requests))
+
+
+def complete_all(stream: Stream, requests: Sequence[Request]) -> list[Completion]:
+    done: dict[int, Completion] = {}
+    try:
+        for place, request in enumerate(requests):
+            stream.add(place, request)
+        while len(done) < len(requests):
+            done.update(stream.step())
+    except BaseException:
+        stream.clear()
+        raise
+    return [done[place] for place in range(len(requests))]

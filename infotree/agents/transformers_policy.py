@@ -10,7 +10,7 @@ import torch
 
 from infotree.agents.cached_stream import CachedStream, why_not_cached
 from infotree.agents.drafts import Draft, extend, sampling_mode
-from infotree.agents.policy import Batches, Completion, Request, Stream
+from infotree.agents.policy import Batches, Completion, Request, Stream, complete_all
 
 logger = logging.getLogger(__name__)
 
@@ -49,13 +49,7 @@ class TransformersPolicy:
         return cls(model, AutoTokenizer.from_pretrained(name), batch_size)
 
     def generate(self, requests: Sequence[Request]) -> list[Completion]:
-        stream = self.stream()
-        for place, request in enumerate(requests):
-            stream.add(place, request)
-        done: dict[int, Completion] = {}
-        while len(done) < len(requests):
-            done.update(stream.step())
-        return [done[place] for place in range(len(requests))]
+        return complete_all(self.stream(), requests)
 
     def stream(self) -> Stream:
         """A stream with a cache of its own. Clear it, or take a new one, when the weights change."""

@@ -5,8 +5,8 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
-from infotree.agents.policy import Completion, Request, Stream
-from infotree.agents.vllm_requests import TOP_K, complete_all, completion_of, sampling_options
+from infotree.agents.policy import Completion, Request, Stream, complete_all
+from infotree.agents.vllm_requests import TOP_K, completion_of, sampling_options
 from infotree.errors import require
 
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from infotree.agents.policy import Completion, Request, Stream
+from infotree.agents.policy import Completion, Request
 from infotree.errors import InfrastructureError
 
 TOP_K = 20  # the most log-probabilities a token that vLLM gives by default
@@ -76,16 +76,3 @@ def estimate_entropy(top: Mapping[int, float], sampled: int, top_k: int) -> floa
     ceiling = min(*head, math.log(rest) if rest else 0.0)
     bound = -sum(math.exp(logprob) * logprob for logprob in head) - rest * ceiling
     return bound + (max(ceiling - top[sampled], 0.0) if outside else 0.0)
-
-
-def complete_all(stream: Stream, requests: Sequence[Request]) -> list[Completion]:
-    done: dict[int, Completion] = {}
-    try:
-        for place, request in enumerate(requests):
-            stream.add(place, request)
-        while len(done) < len(requests):
-            done.update(stream.step())
-    except BaseException:
-        stream.clear()
-        raise
-    return [done[place] for place in range(len(requests))]

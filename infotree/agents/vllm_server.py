@@ -12,8 +12,8 @@ from typing import Any
 from urllib.parse import urlsplit
 from uuid import uuid4
 
-from infotree.agents.policy import Completion, Request, Stream
-from infotree.agents.vllm_requests import TOP_K, complete_all, completion_of, sampling_options
+from infotree.agents.policy import Completion, Request, Stream, complete_all
+from infotree.agents.vllm_requests import TOP_K, completion_of, sampling_options
 from infotree.errors import InfrastructureError
 
 _MOST_CONNECTIONS = 512  # further requests wait; a process may open 1,024 files by default

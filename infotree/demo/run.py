@@ -1,6 +1,5 @@
 """The demo from top to bottom: build a model, warm-start it, measure it, train it on trees, measure it again."""
 
-import json
 import random
 import time
 from pathlib import Path
@@ -10,6 +9,7 @@ import gymnasium
 from tqdm.auto import tqdm
 from transformers import PrinterCallback, TrainerCallback, set_seed
 
+from infotree import storage
 from infotree.demo.demonstrations import demonstrate
 from infotree.demo.warm_start import build_model, build_tokenizer, imitate
 from infotree.executors import LocalExecutor
@@ -64,7 +64,7 @@ def run_demo(output_dir: Path, seed: int, steps: int, warm_steps: int = 900, hel
 
     seconds = round(time.perf_counter() - start, 1)
     summary = {"before": before, "after": after, "heldout_tasks": heldout, "seed": seed, "seconds": seconds}
-    (output_dir / "summary.json").write_text(json.dumps(summary, indent=2) + "\n")
+    storage.write_json(output_dir / "summary.json", summary)
     print(f"Success on {heldout} unseen tasks: {before:.1%} before, {after:.1%} after ({seconds:.0f} s).")
     return summary
 

@@ -22,6 +22,9 @@ from infotree.executors.base import Executor, Sandbox
 
 logger = logging.getLogger(__name__)
 
+# The keys of a task's metadata that results are broken down by.
+GROUPINGS = ("level", "subject", "category", "difficulty", "type", "subfield")
+
 
 @dataclass(frozen=True)
 class Task:

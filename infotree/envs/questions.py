@@ -7,7 +7,7 @@ import logging
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, ClassVar
 
-from infotree.envs.base import Task, ToolEnv
+from infotree.envs.base import GROUPINGS, Task, ToolEnv
 from infotree.envs.columns import make_tasks
 from infotree.envs.data import Table, read_tables
 from infotree.envs.files.cells import plain_name
@@ -18,7 +18,6 @@ from infotree.envs.sharing import shared
 
 logger = logging.getLogger(__name__)
 
-_GROUPS = ("level", "subject", "category", "difficulty", "type")  # what results are broken down by
 _plain = functools.lru_cache(maxsize=1024)(plain_name)  # the same few names come in every row
 
 
@@ -152,7 +151,9 @@ def cell_of(row: Mapping[str, Any], name: str) -> Any:
 
 def groups_of(row: Mapping[str, Any]) -> dict[str, Any]:
     """The cells that results are broken down by. Other cells stay out of a task, since they may give the answer."""
-    return {name: cell for key in row if (name := _plain(key)) in _GROUPS and (cell := cell_of(row, name)) is not None}
+    return {
+        name: cell for key in row if (name := _plain(key)) in GROUPINGS and (cell := cell_of(row, name)) is not None
+    }
 
 
 def with_rows(table: Table, change: Callable[[Mapping[str, Any]], Mapping[str, Any] | None]) -> Table:

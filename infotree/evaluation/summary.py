@@ -5,11 +5,10 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, Self
 
-from infotree.envs.base import Task
+from infotree.envs.base import GROUPINGS, Task
 from infotree.evaluation.scores import scores
 from infotree.search.tree import Tree
 
-_GROUPINGS = ("level", "subject", "category", "difficulty", "type", "subfield")
 _MOST_GROUPS = 50
 
 
@@ -79,6 +78,6 @@ def _groups(tasks: Sequence[Task]) -> dict[str, dict[str, list[str]]]:
     groups: dict[str, dict[str, list[str]]] = defaultdict(lambda: defaultdict(list))
     for task in tasks:
         for key, value in task.metadata.items():
-            if str(key).lower() in _GROUPINGS and isinstance(value, str | int | float):
+            if str(key).lower() in GROUPINGS and isinstance(value, str | int | float):
                 groups[key.lower()][str(value)].append(task.id)
     return {key: members for key, members in groups.items() if len(members) <= _MOST_GROUPS}

@@ -16,9 +16,9 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from infotree.envs.graders.workers import Pool, Worker, limit_resources
 from infotree.envs.web import formats
 from infotree.envs.web.errors import UnreadableError
+from infotree.envs.workers import Pool, Worker, limit_resources
 from infotree.errors import InfrastructureError, require
 
 VERSION = 1  # part of cache keys: raise it when the same bytes would give another text

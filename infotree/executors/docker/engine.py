@@ -10,7 +10,7 @@ import threading
 import time
 import weakref
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from typing import Any
 
 from infotree.errors import SandboxError
@@ -280,23 +280,10 @@ def _build(api: Any, recipe: bytes, tag: str, base: str | None) -> None:
 @contextmanager
 def _one_builder() -> Iterator[None]:
     """Have this user's processes build in turn. Builds that do overlap only waste time: their tag is the same."""
-    if os.name != "posix":
-        yield
-        return
-    import fcntl
+    from filelock import FileLock
 
     folder = os.path.join(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "infotree")
-    try:
-        os.makedirs(folder, exist_ok=True)
-        fd = os.open(os.path.join(folder, "docker-build.lock"), os.O_CREAT | os.O_RDWR, 0o600)
-    except OSError:
+    with ExitStack() as stack:
+        with suppress(OSError, NotImplementedError):  # a home that cannot be written, or has no locks
+            stack.enter_context(FileLock(os.path.join(folder, "docker-build.lock")))
         yield
-        return
-    try:
-        with suppress(OSError):
-            fcntl.flock(fd, fcntl.LOCK_EX)
-        yield
-    finally:
-        with suppress(OSError):
-            fcntl.flock(fd, fcntl.LOCK_UN)  # a child forked meanwhile holds it too
-        os.close(fd)

@@ -1,6 +1,5 @@
 """The Docker executor."""
 
-import importlib
 import math
 import os
 import weakref
@@ -59,8 +58,9 @@ class DockerExecutor(Executor):
         return trees.start()
 
     def start_machine(self) -> Machine:
-        machine: Machine = importlib.import_module("infotree.executors.docker.machine").start_machine(self)
-        return machine
+        from infotree.executors.docker.machine import start_machine
+
+        return start_machine(self)
 
     def adopt(self, resource: _Held) -> _Held:
         """Have `close` close this too, unless it has been collected by then."""

@@ -48,19 +48,29 @@ class ServedMachine(Machine):
         if language != "bash":
             raise SandboxError(f"A whole machine runs bash, not {language}. Start python3 from its shell.")
         code, timeout = code.encode(errors="backslashreplace").decode(), checked_timeout(timeout)
-        return Result(*self._act("run", code, timeout, timeout=timeout))
+        match value := self._act("run", code, timeout, timeout=timeout):
+            case [str(output), "ok" | "error" | "timeout" | "crash" as status]:
+                return Result(output, status)
+        raise _improper(value)
 
     def execute(self, argv: Sequence[str], timeout: float) -> Exit:
         if isinstance(argv, str) or not argv:
             raise ValueError(f"argv must be a list of a program and its arguments, not {argv!r}")
         timeout = checked_timeout(timeout)
-        return Exit(*self._act("execute", list(argv), timeout, timeout=timeout))
+        match value := self._act("execute", list(argv), timeout, timeout=timeout):
+            case [int() | None as code, str(stdout), str(stderr)]:
+                return Exit(code, stdout, stderr)
+        raise _improper(value)
 
     def write_file(self, path: str, data: bytes) -> None:
         self._act("write_file", _checked(path), base64.b64encode(data).decode())
 
     def read_file(self, path: str) -> bytes:
-        return base64.b64decode(self._request("read_file", _checked(path)))
+        value = self._request("read_file", _checked(path))
+        try:
+            return base64.b64decode(value)
+        except (TypeError, ValueError):
+            raise _improper(value) from None
 
     def _act(self, name: str, *arguments: Any, timeout: float = 0) -> Any:
         """A request that may change the machine."""
@@ -70,13 +80,20 @@ class ServedMachine(Machine):
         line = self._exchange(json.dumps([name, *arguments]).encode() + b"\n", timeout + _GRACE)
         try:
             reply = json.loads(line)
-        except ValueError:
-            raise SandboxError(f"The machine gave no proper reply: {line[-500:]!r}") from None
-        if "value" in reply:
-            return reply["value"]
-        if name in ("read_file", "write_file"):
-            raise OSError(reply["errno"], reply["error"], arguments[0])
-        raise SandboxError(f"The machine failed to {name}: {reply['error']}")
+        except (ValueError, RecursionError):
+            raise _improper(line) from None
+        match reply:
+            case {"value": value}:
+                return value
+            case {"errno": number, "error": error} if name in ("read_file", "write_file"):
+                raise OSError(number, error, arguments[0])
+            case {"error": error}:
+                raise SandboxError(f"The machine failed to {name}: {error}")
+        raise _improper(line)
+
+
+def _improper(reply: object) -> SandboxError:
+    return SandboxError(f"The machine gave no proper reply: {reply!r:.500}")
 
 
 def _checked(path: str) -> str:
