@@ -94,9 +94,15 @@ def test_a_missing_module_is_not_blamed_on_the_system():
 def test_a_system_without_namespaces_gets_the_cause_and_a_remedy(tmp_path, monkeypatch):
     (program := tmp_path / "bwrap").write_text("#!/bin/sh\necho 'bwrap: no namespaces here' >&2; exit 1\n")
     program.chmod(0o755)
-    monkeypatch.setattr(bubblewrap, "_find", lambda: str(program))
+    monkeypatch.setenv("PATH", str(tmp_path))  # the system's build comes before the wheel's
     with pytest.raises(SandboxError, match=r'(?s)no namespaces here.*sysctl.*executor="unsafe"'):
         LocalExecutor().start()
+
+
+def test_a_system_without_bubblewrap_uses_the_wheels(tmp_path, monkeypatch):
+    monkeypatch.setenv("PATH", str(tmp_path))
+    with LocalExecutor(preload=()) as executor:
+        assert executor.start().run("python", "6 * 7", 60).output.strip() == "42"
 
 
 def test_another_system_is_told_to_use_linux(monkeypatch):
