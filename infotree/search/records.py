@@ -2,16 +2,20 @@
 
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import asdict, fields
+from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar, cast
+
+import pydantic
 
 from infotree import storage
 from infotree.agents.loop import Turn
 from infotree.search.tree import Node, Origin, RolledBack, Selection, Tree
 
 FORMAT_VERSION = 1
+_Kind = TypeVar("_Kind")
 
 
 def save_trees(trees: Iterable[Tree], path: str | os.PathLike[str]) -> None:
@@ -73,29 +77,17 @@ def _record(tree: Tree) -> dict[str, Any]:
 
 def _tree(record: dict[str, Any]) -> Tree:
     storage.check_version("it", record["format_version"], FORMAT_VERSION)
-    tree = Tree(
-        task_id=record["task_id"],
-        prompt=record["prompt"],
-        prompt_ids=tuple(record["prompt_ids"]),
-        max_tool_calls=record["max_tool_calls"],
-        env=record["env"],
-        step=record["step"],
-        sample=record["sample"],
-        seed=record["seed"],
-        weight=record["weight"],
-        rescue_chance=record["rescue_chance"],
-        rifb=record["rifb"],
+    selections = [s | {"scores": {each["node"]: each["terms"] for each in s["scores"]}} for s in record["selections"]]
+    rolled_back = [
+        each | {"rollouts": [[_read(Turn, turn) for turn in turns] for turns in each["rollouts"]]}
+        for each in record["rolled_back"]
+    ]
+    tree = _read(
+        Tree,
+        record,
         nodes=list(map(_node, record["nodes"])),
-        selections=[
-            Selection({score["node"]: score["terms"] for score in s["scores"]}, s["chosen"], s["stale"])
-            for s in record["selections"]
-        ],
-        rolled_back=[
-            RolledBack(each["start"], [list(map(_turn, turns)) for turns in each["rollouts"]])
-            for each in record["rolled_back"]
-        ],
-        dropped=record["dropped"],
-        errors=record["errors"],
+        selections=[_read(Selection, each) for each in selections],
+        rolled_back=[_read(RolledBack, each) for each in rolled_back],
     )
     if not tree.nodes:
         raise ValueError("it has no root node")
@@ -114,16 +106,21 @@ def _tree(record: dict[str, Any]) -> Tree:
 
 
 def _node(record: dict[str, Any]) -> Node:
-    node = Node(record["id"], record["parent"], record["depth"], _turn(record))
-    node.advantage, node.turn_advantages = record["advantage"], tuple(record["turn_advantages"])
-    node.origin = record["origin"] and Origin(**_fields_of(Origin, record["origin"]))
-    return node
+    origin = record["origin"] and _read(Origin, record["origin"])
+    return _read(Node, record, turn=_read(Turn, record), origin=origin, children=[], visits=0, total=0.0)
 
 
-def _turn(record: dict[str, Any]) -> Turn:
-    return Turn(**_fields_of(Turn, record))
+def _read(kind: Callable[..., _Kind], record: dict[str, Any], **given: Any) -> _Kind:
+    """Every field must be there, even one with a default, and must have its type."""
+    names, adapter = _schema(kind)
+    values = {name: record[name] for name in names if name not in given} | given
+    try:
+        return cast(_Kind, adapter.validate_python(values))
+    except pydantic.ValidationError as error:
+        first = error.errors()[0]
+        raise ValueError(f"{first['loc'][0]} has {first['input']!r:.40}: {first['msg']}") from None
 
 
-def _fields_of(kind: type, record: dict[str, Any]) -> dict[str, Any]:
-    values = {field.name: record[field.name] for field in fields(kind)}
-    return values | {name: tuple(value) for name, value in values.items() if isinstance(value, list)}
+@cache
+def _schema(kind: Any) -> tuple[list[str], Any]:
+    return [field.name for field in fields(kind)], pydantic.TypeAdapter(kind)
