@@ -27,11 +27,13 @@ def write(results: list[Result]) -> None:
     tuning = [result for result in results if result.get("part") == "tune"]
     measured = {result["measurement"]: result["result"] for result in results if "measurement" in result}
     tables = {"learning": learning_table(runs), "cost": cost_table(runs), "tuning": sweep_table(tuning)}
+    main = {name: group for name, group in runs.items() if METHODS[name].seeds == 5}
+    tables |= {"catching-up": catching_up_table(main)}
     tables |= {"collapse": collapse_table(measured["collapse"])} if "collapse" in measured else {}
     for name, table in tables.items():
         page = re.sub(rf"(<!-- {name} -->\n).*?(<!-- end -->)", rf"\1{table}\n\2", page, flags=re.DOTALL)
     PAGE.write_text(page)
-    draw({name: group for name, group in runs.items() if METHODS[name].seeds == 5}, PAGE.with_suffix(".svg"))
+    draw(main, PAGE.with_suffix(".svg"))
 
 
 def learning_table(runs: dict[str, list[Result]]) -> str:
@@ -47,19 +49,38 @@ def learning_table(runs: dict[str, list[Result]]) -> str:
 
 
 def cost_table(runs: dict[str, list[Result]]) -> str:
-    rows = [["Method", "Reached", "Steps", "k tokens", "Seconds", "Seconds a step", "Leaves", "RIFB, k", "F and RIFB"]]
+    rows = [["Method", "Reached", "Steps", "k tokens", "Seconds", "Seconds a step", "Leaves"]]
+    rows[0] += ["Mean RIFB, k", "Median RIFB, k", "F and RIFB"]
     for name, group in runs.items():
         reached = [point for run in group if (point := first_at(run["curve"], TARGET))]
         _, rifb, informativeness = np.concatenate([run["step, rifb, F"] for run in group]).T
+        sizes = [[each / 1000 for _, each, _ in run["step, rifb, F"]] for run in group]
         columns = [
             f"{len(reached)} of {len(group)}",
             *(interval(point[axis] / unit for point in reached) for axis, unit in _AXES.items()),
             f"{np.mean([run['curve'][-1]['seconds'] / run['curve'][-1]['step'] for run in group]):.1f}",
             f"{np.mean([run['leaves'] for run in group]):.1f}",
-            interval((np.mean([each for _, each, _ in run["step, rifb, F"]]) / 1000 for run in group), digits=1),
+            *(interval(map(middle, sizes), digits=1) for middle in (np.mean, np.median)),
             f"{spearman(rifb, informativeness):.2f}",
         ]
         rows.append([name, *columns])
+    return _markdown(rows)
+
+
+def catching_up_table(runs: dict[str, list[Result]]) -> str:
+    """What each method's mean curve needs to get where flat's ends, as a share of what flat needs."""
+    curves = {
+        name: [
+            {axis: np.mean([point[axis] for point in points]) for axis in points[0]}
+            for points in zip(*(run["curve"] for run in group), strict=True)
+        ]
+        for name, group in runs.items()
+    }
+    end = curves.pop("flat")[-1]
+    rows = [["Share of flat's", "Steps", "Tokens", "Seconds"]]
+    for name, curve in curves.items():
+        point = first_at(curve, end["success"])
+        rows.append([name, *(f"{point[axis] / end[axis]:.2f}" if point else "never" for axis in _AXES)])
     return _markdown(rows)
 
 
