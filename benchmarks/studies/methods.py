@@ -45,6 +45,8 @@ METHODS = {
     "infotree, allocator": Method(_ALLOCATOR, 5),
     "infotree-pooled": Method({"strategy": "infotree-pooled"}, 5),
     **{name: Method({"strategy": name}) for name in BASELINES},
+    # This model never learnt to read examples, so xrpo also runs without them.
+    "xrpo, no examples": Method({"strategy": "xrpo", "xrpo_examples": 0}),
     # dps learns about a task only by playing it, so it needs a set that comes round again, and a control on that set.
     **{f"{name}, 64 tasks": Method({"strategy": name, "tasks": 64}) for name in ("dps", "flat")},
     **{f"infotree, no {term}": Method({f"uucb_{term}": 0.0}) for term in ("entropy", "cost", "depth")},
