@@ -65,6 +65,7 @@ def test_the_python_runs(page, folder):
 
 def commands(program):
     lines = [line for page in manual.PAGES for block in manual.blocks(page, "sh") for line in _lines(block)]
+    lines = [words for words in lines if words[:1] != ["python"] or program in words[:2]]  # not a script's argument
     found = [words[words.index(program) + 1 :] for words in lines if program in words]
     assert found
     return found
