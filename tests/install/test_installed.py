@@ -13,6 +13,7 @@ import pytest
 from tests import manual
 
 pytestmark = pytest.mark.timeout(900)
+ONE_QUESTION = "data=[{'question': 'q', 'answer': 'a'}], corpus={'a': 'b'}"
 
 
 class Venv:
@@ -78,7 +79,7 @@ def python(code):
         ("train", python("from infotree.agents import TransformersPolicy")),
         ("docker", python("gym.make('InfoTree/Practice-v0', executor='docker').unwrapped.check_ready()")),
         ("e2b", python("gym.make('InfoTree/Practice-v0', executor='e2b').unwrapped.check_ready()")),
-        ("web", python("gym.make('InfoTree/SearchQA-v0', data=[{'question': 'q', 'answer': 'a'}], corpus={'a': 'b'})")),
+        ("web", python(f"gym.make('InfoTree/SearchQA-v0', {ONE_QUESTION}).unwrapped.check_ready()")),
     ],
 )
 def test_a_missing_extra_says_what_to_install(installed, extra, command):
