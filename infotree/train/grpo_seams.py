@@ -9,6 +9,7 @@ import shutil
 import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -251,8 +252,9 @@ class RowTrainer(GRPOTrainer):
 
     def _micro_batch(self, rows: Sequence[Row], weight: float) -> MicroBatch:
         """TRL's loss gets one line for each row, which holds its trained tokens and nothing else."""
-        device, width = self.accelerator.device, max(1, *(len(row.trained) for row in rows))
+        device = self.accelerator.device
         layout = Layout(rows, self._packs(), device, self.pad_to_multiple_of)
+        width = layout.width
         shares = self.accelerator.num_processes * self.args.steps_per_generation
         mask = torch.from_numpy(padded([np.ones_like(row.trained) for row in rows], width)).to(device)
         advantages: Any = [row.advantage for row in rows]
@@ -313,6 +315,7 @@ class RowTrainer(GRPOTrainer):
     def _backward(self, model: Any, micro_batches: list[MicroBatch]) -> torch.Tensor:
         total = torch.zeros((), device=self.args.device)
         self._mismatch = Mismatch()
+        logged = deepcopy(self._metrics["train"])
         for micro_batch in micro_batches:
             last, self._layout = micro_batch is micro_batches[-1], micro_batch.layout
             self.accelerator.gradient_state._set_sync_gradients(last)  # the entropy control reads it
@@ -323,6 +326,8 @@ class RowTrainer(GRPOTrainer):
                     loss = self.compute_loss(model, micro_batch.inputs) * micro_batch.weight
                 self.accelerator.backward(loss)
             total += loss.detach()
+        if not any(gather_object([micro_batch.weight for micro_batch in micro_batches])):
+            self._metrics["train"] = logged  # TRL's means over no tokens are 0, which would read as a collapse
         if self.args.use_vllm:
             self.record(summarise_mismatch(gather_object([self._mismatch])))
         return total

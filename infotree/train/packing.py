@@ -27,8 +27,9 @@ class Layout:
         self.tokens = inputs["input_ids"].size
         self._inputs = {name: torch.from_numpy(value).to(device) for name, value in inputs.items()}
 
+        # TRL takes one column for a figure of the whole row, and would count its padding in what it logs.
+        self.width = width = max(2, *(len(row.trained) for row in rows))
         # A token that several rows train is scored once. Padding points at the first row's second token.
-        width = max(1, *(len(row.trained) for row in rows))
         targets = padded([path[row.trained] for path, row in zip(places, rows, strict=True)], width, places[0][1])
         before = padded([path[row.trained - 1] for path, row in zip(places, rows, strict=True)], width, places[0][0])
         scored, first, spread = np.unique(targets, return_index=True, return_inverse=True)

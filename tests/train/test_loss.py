@@ -1,5 +1,6 @@
 """The loss and its gradient, against stock TRL and against the formula."""
 
+import numpy as np
 import pytest
 import torch
 from datasets import Dataset
@@ -7,6 +8,7 @@ from peft import LoraConfig
 from trl import GRPOConfig, GRPOTrainer
 
 from infotree.search import load_trees
+from infotree.train.batches import FILLER, Row
 from infotree.train.config import LOSS_TYPES
 from tests.train import toys
 
@@ -128,3 +130,14 @@ def test_kl_is_zero_at_the_start_and_then_holds_the_model_back(tmp_path, peft_co
         kl[beta] = [entry["kl"] for entry in trainer.state.log_history if "kl" in entry]
     assert kl[5.0][0] == pytest.approx(0, abs=1e-9)
     assert 0 < kl[5.0][-1] < kl[1e-6][-1]
+
+
+def test_padding_does_not_count_in_the_entropy_of_one_token_episodes(tmp_path):
+    trainer = toys.make_trainer(tmp_path)
+    trainer.train()
+    row = Row(np.array([3, 4, 5]), np.array([2]), np.zeros(1, np.float32), 1.0)
+    for rows in ([row], [FILLER, row]):
+        trainer._backward(trainer.model, [trainer._micro_batch(rows, 1.0)])
+    alone, padded = trainer._metrics["train"]["entropy"]
+    assert alone > 0
+    assert padded == pytest.approx(alone, abs=1e-6)

@@ -163,3 +163,4 @@ def test_trees_without_advantage_are_skipped_only_where_that_changes_nothing(tmp
     (gradient,) = toys.train_for_gradients(trainer)
     assert {leaf.advantage for tree in load_trees(tmp_path / "trees") for leaf in tree.leaves} == {0}
     assert (trainer.state.log_history[0]["tokens/computed"] == 2) == (not gradient.any()) == skips
+    assert ("entropy" in trainer.state.log_history[0]) != skips
