@@ -5,7 +5,7 @@ env_kwargs:
   instruction: Use Python. End with "The answer is" and the number.
 fenced_python: true
 temperature: 0.5
-prompts_per_step: 3
+prompts_per_step: 24
 num_generations: 16
 max_completion_length: 160
 max_steps: 2
