@@ -7,9 +7,9 @@ rows on each process, and runs TRL's own loss on as many micro-batches as they n
 import logging
 import shutil
 import time
+from collections import defaultdict
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from copy import deepcopy
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -315,7 +315,10 @@ class RowTrainer(GRPOTrainer):
     def _backward(self, model: Any, micro_batches: list[MicroBatch]) -> torch.Tensor:
         total = torch.zeros((), device=self.args.device)
         self._mismatch = Mismatch()
-        logged = deepcopy(self._metrics["train"])
+        logged = self._metrics["train"]
+        if not any(gather_object([micro_batch.weight for micro_batch in micro_batches])):
+            # Thrown away: TRL's means over no tokens are 0, which would read as a collapse.
+            self._metrics["train"] = defaultdict(list)
         for micro_batch in micro_batches:
             last, self._layout = micro_batch is micro_batches[-1], micro_batch.layout
             self.accelerator.gradient_state._set_sync_gradients(last)  # the entropy control reads it
@@ -326,8 +329,7 @@ class RowTrainer(GRPOTrainer):
                     loss = self.compute_loss(model, micro_batch.inputs) * micro_batch.weight
                 self.accelerator.backward(loss)
             total += loss.detach()
-        if not any(gather_object([micro_batch.weight for micro_batch in micro_batches])):
-            self._metrics["train"] = logged  # TRL's means over no tokens are 0, which would read as a collapse
+        self._metrics["train"] = logged
         if self.args.use_vllm:
             self.record(summarise_mismatch(gather_object([self._mismatch])))
         return total
