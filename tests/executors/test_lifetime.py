@@ -55,10 +55,10 @@ def processes_of(executor):
     return below(executor._client._process.pid)
 
 
-def mounts_seen(folder):
-    """Our mounts in the executor's folder and at a sandbox's paths. Elsewhere, other tests' containers come and go."""
-    points = (Path(mount.mountpoint) for mount in psutil.disk_partitions(all=True))
-    return [p for p in points if p.is_relative_to(folder) or str(p) in ("/home/sandbox", "/tmp", "/dev/shm", "/proc")]
+def mounts_seen():
+    """All but those of Docker containers, which other tests start and stop meanwhile."""
+    mounts = (mount for mount in psutil.disk_partitions(all=True) if mount.fstype not in ("nsfs", "overlay"))
+    return [mount for mount in mounts if "/overlay2/" not in mount.mountpoint]  # files bound into a container's root
 
 
 def eventually(condition):
@@ -114,13 +114,13 @@ def test_collecting_the_executor_ends_it_once_its_sandboxes_are_gone(kind):
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "sigkill"])
 def test_nothing_outlives_its_owner(kind, number, tmp_path):
     variables = {**os.environ, "TMPDIR": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[2])}
-    mounts = mounts_seen(tmp_path)
+    mounts = mounts_seen()
     command = [sys.executable, Path(__file__).with_name("owner.py"), kind]
     with subprocess.Popen(command, env=variables, start_new_session=True, stderr=subprocess.DEVNULL) as owner:
         try:
             eventually(lambda: list(below(owner.pid).values()).count("sleep") == 2)
             processes = below(owner.pid)
-            assert mounts_seen(tmp_path) == mounts  # its own end with its processes
+            assert mounts_seen() == mounts  # its own end with its processes
             os.killpg(owner.pid, number)  # as a terminal does
             assert owner.wait(PATIENCE) == -number
         finally:
