@@ -18,6 +18,7 @@ import pytest
 from infotree.errors import ForkError, SandboxError
 from infotree.executors import Limits
 from infotree.executors.e2b import E2BExecutor
+from infotree.executors.e2b.threads import apart
 from tests.executors.calls import PATIENCE, bash, fork, python
 from tests.executors.e2b_stand_in import KEY, LOSE_ANSWER, StandIn
 
@@ -328,3 +329,23 @@ class TestLifetime:
         assert len(executor.remove_leftovers()) == (stop == signal.SIGKILL)
         assert len(service.snapshots) == 1
         assert python(kept.fork(), "1") == python(ours, "1") == "1"
+
+
+def test_ctrl_c_that_does_not_wake_the_caller_still_reaches_it():
+    """As when the signal comes just before the wait starts, or goes to another thread."""
+    interrupted, waits = threading.Event(), []
+
+    def work():
+        time.sleep(0.2)  # until the caller waits
+        signal.pthread_kill(threading.get_ident(), signal.SIGINT)
+        waits.append(interrupted.wait(PATIENCE))
+
+    before = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        with pytest.raises(KeyboardInterrupt):
+            apart(work)
+    finally:
+        signal.signal(signal.SIGINT, before)
+    interrupted.set()
+    wait_until(lambda: waits)
+    assert waits == [True]

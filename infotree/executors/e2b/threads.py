@@ -12,6 +12,8 @@ _T = TypeVar("_T")
 def apart(function: Callable[[], _T]) -> _T:
     """Call it in another thread. Ctrl-C then reaches the caller at once, and never stops the function halfway."""
     future: Future[_T] = Future()
+    done = threading.Event()
+    future.add_done_callback(lambda _: done.set())
 
     def work(future: Future[_T]) -> None:
         try:
@@ -21,6 +23,8 @@ def apart(function: Callable[[], _T]) -> _T:
 
     threading.Thread(target=work, args=(future,), daemon=True).start()
     try:
+        while not done.wait(0.1):  # a signal that comes just before a wait starts does not end it
+            pass
         return future.result()
     finally:
         del future  # a kept traceback would keep alive what an interrupted caller never got
