@@ -72,6 +72,7 @@ nav:
       - task-files.md
       - pictures.md
       - training.md
+      - archive.md
       - evaluation.md
       - viewing.md
       - gpus.md
@@ -95,6 +96,7 @@ nav:
   - Explanations:
       - concepts.md
       - search.md
+      - direction.md
       - state-graph.md
       - budgets.md
       - baselines.md

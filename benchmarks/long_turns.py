@@ -18,7 +18,7 @@ from typing import Any
 
 import torch
 from studies import results
-from studies.learning.training import EqualTokens
+from studies.curves import EqualTokens
 from studies.settings import PLAIN_RUN
 from tokenizers import Tokenizer, decoders, models, pre_tokenizers
 from transformers import PreTrainedTokenizerFast, PrinterCallback, set_seed

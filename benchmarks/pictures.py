@@ -12,6 +12,7 @@ import tempfile
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
+from unittest.mock import patch
 
 import torch
 from datasets import Dataset
@@ -22,6 +23,7 @@ from examples.count_dots import DotsEnv
 from infotree.search import load_trees
 from infotree.train import InfoTreeConfig, InfoTreeTrainer
 from infotree.train.packing.rows import rows_of
+from infotree.train.update.micro_batches import MicroBatcher
 from tests.agents import seeing
 from tests.train import toys
 from tests.train.drop_in import scripts
@@ -36,7 +38,7 @@ def tiny(cards: str, seed: int, folder: Path, steps: int = 80) -> list[float]:
     unseen.tasks = [replace(task, id=str(1000 + int(task.id))) for task in unseen.tasks]
     options = {"max_steps": steps, "prompts_per_step": 8, "learning_rate": 2e-3, "max_completion_length": 32}
     options |= {"num_generations_eval": 8, "per_device_train_batch_size": 128, "activation_checkpointing": False}
-    config = toys.make_config(folder, seed=seed, entropy_coef=0.05, **options)
+    config = toys.make_config(folder, seed=seed, strategy="infotree", entropy_coef=0.05, **options)
     trainer = InfoTreeTrainer(model, env, config, eval_env=unseen, processing_class=processor)
     trainer.remove_callback(PrinterCallback)
     before = trainer.evaluate()["eval_success_rate"]
@@ -53,19 +55,25 @@ def smolvlm() -> tuple[Any, Any]:
 
 def real_steps(folder: Path) -> dict[str, Any]:
     model, processor = smolvlm()
-    options = {"max_steps": 2, "num_generations": 8, "learning_rate": 1e-6, "max_completion_length": 48}
+    options = {
+        "strategy": "infotree",
+        "max_steps": 2,
+        "num_generations": 8,
+        "learning_rate": 1e-6,
+        "max_completion_length": 48,
+    }
     trainer = InfoTreeTrainer(model, DotsEnv(), toys.make_config(folder, **options), processing_class=processor)
     trainer.remove_callback(PrinterCallback)
-    gaps, lay_out = [], trainer._micro_batch
+    gaps, lay_out = [], MicroBatcher.micro_batch
 
-    def scored(rows: Any, weight: float) -> Any:
-        batch = lay_out(rows, weight)
-        gap = trainer._logprobs(trainer.model, batch.layout) - batch.inputs["sampling_per_token_logps"]
+    def scored(batcher: MicroBatcher, rows: Any, weight: float) -> Any:
+        batch = lay_out(batcher, rows, weight)
+        gap = batcher.logprobs(trainer.model, batch.layout) - batch.inputs["sampling_per_token_logps"]
         gaps.append((gap * batch.inputs["completion_mask"]).abs().max().item())
         return batch
 
-    trainer._micro_batch = scored
-    trainer.train()
+    with patch.object(MicroBatcher, "micro_batch", scored):
+        trainer.train()
     trees, logs = list(load_trees(folder / "trees")), trainer.state.log_history[:2]
     return {
         "forks": sum(len(node.children) > 1 for tree in trees for node in tree.nodes[1:]),

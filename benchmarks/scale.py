@@ -148,6 +148,7 @@ class Workload:
             args = InfoTreeConfig(
                 output_dir=folder,
                 seed=seed,
+                strategy="infotree",
                 max_steps=1,
                 prompts_per_step=prompts,
                 num_generations=LEAVES,

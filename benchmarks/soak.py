@@ -21,7 +21,7 @@ from typing import Any
 import psutil
 
 from infotree import Task, ToolEnv, tool, tool_call
-from infotree.agents.loop import Context, Episode, Turn, outcome_of
+from infotree.agents.loop import Context, Episode, Step, Turn, with_result
 from infotree.agents.runner import Work
 from infotree.envs.tools import PythonTool
 from infotree.errors import SandboxError
@@ -109,8 +109,8 @@ class Script:
             action = tool_call("python", code=MISCHIEF[name := rng.choice(list(MISCHIEF))])
         elif last.tool_calls < 2 or last.text in MISCHIEF:
             name, action = "mark", tool_call("mark", name=f"{rng.getrandbits(64):x}")
-        outcome = yield lambda: episode.step(action)
-        episode.context = episode.context.after(turn := Turn(name, (), (), (), **outcome_of(last, *outcome)))
+        step = Step(*(yield lambda: episode.step(action)))
+        episode.context = episode.context.after(turn := with_result(episode.context.new_turn(name), step))
         return turn
 
 

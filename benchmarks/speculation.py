@@ -15,7 +15,7 @@ from typing import Any
 import numpy as np
 
 from infotree import Task, ToolEnv, tool, tool_call
-from infotree.agents.loop import Context, Episode, Turn, outcome_of
+from infotree.agents.loop import Context, Episode, Step, with_result
 from infotree.search import Strategy, TreeSearch
 from infotree.search.records.tallies import summarise, tally
 
@@ -58,8 +58,8 @@ class Waiter:
         last, rng = episode.context.last, episode.rng
         call = tool_call("wait", seconds=self.median * min(rng.lognormvariate(0, self.sigma), 100))
         action = call if last.tool_calls < CALLS else "win" if rng.random() < 0.3 else "lose"
-        outcome = outcome_of(last, *(yield lambda: episode.step(action)))
-        turn = Turn(action, (0,), (0.0,), (rng.random(),), **outcome)
+        step = Step(*(yield lambda: episode.step(action)))
+        turn = with_result(episode.context.new_turn(action, ids=(0,), logprobs=(0.0,), entropies=(rng.random(),)), step)
         episode.context = episode.context.after(turn)
         return turn
 

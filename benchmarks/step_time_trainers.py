@@ -120,14 +120,14 @@ def stock_trainer(
 
 def tree_trainer(model: Any, tokenizer: Any, env: ParityEnv, settings: dict[str, Any], figures: Counter[str]) -> Any:
     class Watched(InfoTreeTrainer):
-        def _grow(self, *args: Any, **kwargs: Any) -> Any:
-            generation, metrics = super()._grow(*args, **kwargs)
-            trees = generation.trees
+        def _report(self, batch: Any, folder: str) -> Any:
+            report = super()._report(batch, folder)
+            trees, metrics = batch.trees, report.metrics
             rewards = [[leaf.turn.reward for leaf in tree.leaves] for tree in trees]
             describe(figures, rewards, [leaf.turn.tool_calls + 1 for tree in trees for leaf in tree.leaves])
             figures["generate"] += metrics["time/generate"]
             figures["sampled"] += metrics["tokens/sampled"]
-            return generation, metrics
+            return report
 
     trainer = Watched(model, env, InfoTreeConfig(**settings), processing_class=tokenizer)
     if settings["strategy"] == "infotree-graph":

@@ -14,7 +14,7 @@ env_kwargs: {config: main}
 eval_env: InfoTree/MATH500-v0
 max_tool_calls: 5
 
-strategy: infotree
+strategy: infotree-unbiased
 num_generations: 16
 num_generations_eval: 1
 

@@ -24,7 +24,7 @@ def main(argv: Sequence[str] | None = None) -> None:
     mistakes = (InfrastructureError, ModuleNotFoundError, OSError, ValueError, TypeError, gymnasium.error.Error)
     try:
         with as_message(*mistakes):
-            if argv[:1] == ["train"]:  # TRL's parser reads its flags, --help included
+            if argv[:1] == ["train"]:  # TRL's parser reads the flags of `train`, --help included
                 _train(argv[1:])
             else:
                 options = _parse(argv)
@@ -35,9 +35,9 @@ def main(argv: Sequence[str] | None = None) -> None:
 
 def _parse(argv: list[str]) -> argparse.Namespace:
     parser = _parser()
-    if argv[:1] != ["doctor"]:  # `train` takes both spellings of a flag, and `doctor` hands its flags on
+    if argv[:1] != ["doctor"]:  # accept --a_b for --a-b, as `train` does; `doctor` passes its flags on unchanged
         argv = [re.sub(r"^--\w+(?==|$)", lambda flag: flag[0].replace("_", "-"), word) for word in argv]
-    if argv[:1] == ["check"]:  # the other commands name the environment with this flag
+    if argv[:1] == ["check"]:  # accept --env here too, since the other commands use it
         argv = [word.removeprefix("--env=") for word in argv if word != "--env"]
     options, rest = parser.parse_known_args(argv)
     if rest and not getattr(options, "config", None):
@@ -177,6 +177,7 @@ def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the number of tasks, for an environment whose tasks are seeds (default: 100)",
     )
+    add("--shared-luck", action="store_true", default=None, help="do not seed each episode's random generators afresh")
     _add_env_flags(parser)
     parser.set_defaults(run=_eval)
 
@@ -229,7 +230,7 @@ def _check(options: argparse.Namespace) -> None:
 
 
 def _demo(options: argparse.Namespace) -> None:
-    import infotree.train  # noqa: F401  # names the missing extra, if one is
+    import infotree.train  # noqa: F401  # if an extra is missing, this import raises an error that names it
     from infotree.demo.run import run_demo
     from infotree.report import view
 
@@ -264,7 +265,7 @@ def _eval(options: argparse.Namespace) -> None:
 
 
 def _fit_allocator(options: argparse.Namespace) -> None:
-    from infotree.train.fit_allocator import fit_to_run
+    from infotree.train.learners.fit_allocator import fit_to_run
 
     fit_to_run(options.folder, options.model, options.output)
 
@@ -278,5 +279,5 @@ def _train(argv: list[str]) -> None:
 def _view(options: argparse.Namespace) -> None:
     from infotree.report.command import run
 
-    with suppress(BrokenPipeError):  # as when the trees go to `head`
+    with suppress(BrokenPipeError):  # such as when the output is piped to `head`
         run(options)

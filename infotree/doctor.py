@@ -1,4 +1,4 @@
-"""`infotree doctor`: which executors work here, how to mend the others, and clearing up after dead runs."""
+"""`infotree doctor`: reports which executors work here and how to fix the others, and cleans up after dead runs."""
 
 import re
 import tempfile
@@ -20,7 +20,7 @@ from infotree.executors.e2b import E2BExecutor
 
 
 def run_doctor() -> bool:
-    """Print the report. Returns whether any isolated executor works."""
+    """Print the report, remove the leftovers of dead runs, and return whether any isolated executor works."""
     with DockerExecutor() as docker, E2BExecutor() as e2b:
         print("Executors (a first check of Docker or E2B builds an image, which takes a minute or two)", flush=True)
         automatic = {"local": LocalExecutor(), "docker": docker, "landlock": LandlockExecutor()}
@@ -31,7 +31,7 @@ def run_doctor() -> bool:
 
         print("\nLeftovers of dead runs")
         _say("folders", f"removed {_remove_folders()}")
-        # A check can fail for want of room, which these may free, so try whatever it said.
+        # Clean up even if an executor's check failed: leftovers may have used up the space that it needed.
         for name, sweep in (("docker", lambda: _sweep_docker(docker)), ("e2b", lambda: _sweep_e2b(e2b))):
             try:
                 _say(name, sweep())
@@ -82,12 +82,15 @@ def _sweep_e2b(executor: E2BExecutor) -> str:
 
 
 def _remove_folders() -> int:
-    """Those of the Landlock and unsafe executors, whose supervisor removes them itself unless it is killed too."""
+    """Remove the temporary folders of dead Landlock and unsafe executors, and return how many were removed.
+
+    A supervisor removes its own folder, so a folder is left only if the supervisor was killed too.
+    """
     removed = 0
     for path in Path(tempfile.gettempdir()).glob("infotree-*"):
         match = re.fullmatch(rf"infotree-({owners.PATTERN})-\w+", path.name)
         if match and owners.state(match[1]) == "dead" and not path.is_symlink():
-            from infotree.executors.guest import keeper  # only Linux can import it, or has such folders
+            from infotree.executors.guest import keeper  # Linux only, as are these folders
 
             keeper.remove(str(path))
             removed += not path.exists()

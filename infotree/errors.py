@@ -1,4 +1,4 @@
-"""Failures that are ours and not the model's. They raise, and never become a reward."""
+"""Failures of the infrastructure, not of the model. They are raised, and never turned into a reward."""
 
 import os
 from collections.abc import Iterator
@@ -27,14 +27,17 @@ class MissingExtraError(InfrastructureError, ModuleNotFoundError):
 
 
 def require(extra: str, *modules: str) -> None:
-    """Raise, with the remedy, unless these modules of an extra are installed. It imports none of them."""
+    """Raise `MissingExtraError`, with the install command, if any of these modules is missing. Import nothing."""
     if missing := [name for name in modules if find_spec(name) is None]:
         raise MissingExtraError(f"This needs {', '.join(missing)}. Run: pip install 'infotree[{extra}]'")
 
 
 @contextmanager
 def as_message(*kinds: type[BaseException]) -> Iterator[None]:
-    """For a command: end with the error's message alone, unless `INFOTREE_TRACEBACK` is set."""
+    """Exit with only the message of an error of these kinds, unless `INFOTREE_TRACEBACK` is set.
+
+    This is for command-line entry points.
+    """
     try:
         yield
     except kinds as error:

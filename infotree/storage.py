@@ -1,4 +1,4 @@
-"""Writing and reading what a run keeps, so that a kill or a full disk spoils nothing that was finished."""
+"""Reads and writes a run's files so that a kill or a full disk cannot corrupt what was already saved."""
 
 import errno
 import json
@@ -25,7 +25,10 @@ class DiskFullError(OSError):
 
 @contextmanager
 def writing(path: Path) -> Iterator[None]:
-    """Names a full disk. Torch and safetensors have errors of their own for it, and torch's does not give the cause."""
+    """Turn an error caused by a full disk into `DiskFullError`.
+
+    Torch and safetensors raise their own error types for a full disk, and torch's does not give the cause.
+    """
     try:
         yield
     except DiskFullError:
@@ -44,7 +47,7 @@ def _has_no_room(path: Path) -> bool:
 
 
 def write_whole(path: Path, parts: Iterable[bytes]) -> None:
-    """Write a file whole or not at all."""
+    """Write a file atomically: completely or not at all."""
     partial = path.with_name(f".{path.name}.partial")
     with writing(path):
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -71,7 +74,7 @@ def append_line(path: Path, line: bytes) -> None:
 
 
 def drop_torn_line(path: Path) -> None:
-    """Make the file end with a whole line, so that another can follow. It is made if it is not there."""
+    """Remove a half-written last line, so that another line can be appended. Create the file if it is missing."""
     with writing(path), path.open("a+b") as file:
         size = end = file.seek(0, os.SEEK_END)
         while end:
@@ -87,7 +90,7 @@ def drop_torn_line(path: Path) -> None:
 
 @dataclass(frozen=True)
 class Line:
-    """A place in a JSON Lines file."""
+    """The location of a line in a JSON Lines file."""
 
     path: Path
     number: int
@@ -104,7 +107,7 @@ class Line:
 
 
 def json_lines(path: Path) -> Iterator[tuple[Line, bytes]]:
-    """Each line that is not blank. A half-written last one is passed over, with a warning."""
+    """Yield the location and bytes of each non-blank line. Skip a half-written last line, with a warning."""
     with path.open("rb", buffering=1 << 20) as file:
         start = 0
         for number, text in enumerate(file, start=1):

@@ -13,7 +13,7 @@ from hypothesis import strategies as st
 
 from infotree import tool_call
 from infotree.agents import ChatFormat
-from infotree.envs.calls import Call, parse_calls
+from infotree.envs.calls import ToolCall, parse_calls
 from infotree.envs.tasks.tables import read_tables
 from infotree.errors import SandboxError
 from infotree.executors import Limits, Result
@@ -40,7 +40,7 @@ values = st.recursive(scalars, lambda inner: st.lists(inner) | st.dictionaries(s
 @given(st.lists(st.tuples(turns, st.dictionaries(turns, values, max_size=2)), max_size=3), st.text('ab \n"{'))
 def test_calls_are_read_as_they_were_written(calls, between):
     action = between.join(tool_call(name, **arguments) for name, arguments in calls)
-    assert parse_calls(between + action + between) == [Call(*call) for call in calls]
+    assert parse_calls(between + action + between) == [ToolCall(*call) for call in calls]
 
 
 @pytest.mark.parametrize("family", ["qwen2_5", "qwen3", "llama3_1", "lfm2", "qwen3_6", None])

@@ -8,3 +8,15 @@ PLAIN_RUN = {
     "save_strategy": "no",
     "disable_tqdm": True,
 }
+# A run of the studies of learning, which its seed repeats exactly.
+STUDY_RUN = {
+    "per_device_train_batch_size": 1024,
+    "lr_scheduler_type": "constant_with_warmup",
+    "warmup_steps": 2,
+    "num_generations_eval": 1,
+    "eval_strategy": "steps",
+    "rollout_batch_size": 256,
+    "tool_threads": 1,
+    "full_determinism": True,
+    **PLAIN_RUN,
+}

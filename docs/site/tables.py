@@ -90,7 +90,12 @@ _SUBJECTS = [
         "See [GPUs](gpus.md) and [vLLM](vllm.md).",
         "rollout_batch_size tool_threads pack_trees max_tokens_per_batch async_steps vllm_*",
     ),
-    ("Repeatability and diagnostics", "See [Training](training.md).", "repeatable_trees disable_dropout rifb_steps"),
+    ("The archive", "See [Hard tasks](archive.md).", "archive demonstrations"),
+    (
+        "Repeatability and diagnostics",
+        "See [Training](training.md).",
+        "repeatable_trees disable_dropout rifb_steps plan_summary",
+    ),
 ]
 
 _COMMANDS = """\

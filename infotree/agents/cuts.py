@@ -10,27 +10,27 @@ from itertools import accumulate
 _CALL = re.compile(
     r'<[^<>/]*(?:tool.?call|function[=_])[^<>]*>|\[TOOL_CALLS\]|<\|python_tag\|>|\bto=[a-z]|\{\s*"(?:name|type)"\s*:'
 )
-_MAY_START_ONE = re.compile(r'(?:<[^<>\s]*|\[[A-Z_]*|\{\s*(?:"\w*"?\s*)?|`|\bto=)\Z')
+_MAY_START_CALL = re.compile(r'(?:<[^<>\s]*|\[[A-Z_]*|\{\s*(?:"\w*"?\s*)?|`|\bto=)\Z')
 
 
 @dataclass(frozen=True)
 class Cuts:
-    """A segment ends at its first line's end after 3/4 of `tokens`, or else after 5/4 of them.
+    """The rule for cutting a turn: at the first line end after 3/4 of `tokens` tokens, or else after 5/4 of `tokens`.
 
-    That depends only on the text before the cut, so the turn that was cut and a fork are alike in what may follow.
-    With `at_surprise`, each run of `tokens` is cut before its least likely token instead.
+    The rule reads only the text before the cut, so the original turn and a fork can continue in the same ways.
+    With `at_surprise`, each run of `tokens` tokens is cut before its least likely token instead.
     """
 
     tokens: int
     at_surprise: bool = False
 
     def places(self, before: str, pieces: Sequence[str], logprobs: Sequence[float]) -> Iterator[int]:
-        """After how many tokens to cut. `before` is the turn's text so far, and `pieces` is what each token adds."""
+        """Yield the token counts at which to cut. `before` is the turn's earlier text, `pieces` each token's text."""
         ends = list(accumulate(map(len, pieces), initial=len(before)))
-        calls = Calls(before + "".join(pieces))
+        calls = CallDetector(before + "".join(pieces))
 
         def may_cut(place: int) -> bool:  # a token without text ends inside a character
-            return bool(pieces[place - 1]) and not calls.are_open(ends[place])
+            return bool(pieces[place - 1]) and not calls.in_call(ends[place])
 
         if self.at_surprise:
             for start in range(1, len(pieces), self.tokens):
@@ -45,22 +45,22 @@ class Cuts:
                 yield (last := place)
 
 
-class Calls:
-    """Where a turn has come to its calls, which end it, or is in a fenced block."""
+class CallDetector:
+    """A finder of the positions in a turn's text that are inside a fenced block or in the calls that end the turn."""
 
     def __init__(self, text: str) -> None:
         self._text = text
         patterns = (_CALL, "```", "</think>")
         self._calls, self._fences, self._thoughts = ([m.end() for m in re.finditer(each, text)] for each in patterns)
 
-    def are_open(self, length: int) -> bool:
-        """After that many characters, and judging by those alone."""
+    def in_call(self, length: int) -> bool:
+        """Return whether the first `length` characters end in a call, a fence, or what may be the start of either."""
         thoughts = bisect(self._thoughts, length)
-        start = self._thoughts[thoughts - 1] if thoughts else 0  # a call that was only considered is over
+        start = self._thoughts[thoughts - 1] if thoughts else 0  # calls inside closed reasoning do not count
         calls, fences = (bisect(ends, length) - bisect(ends, start) for ends in (self._calls, self._fences))
-        return bool(calls or fences % 2 or _MAY_START_ONE.search(self._text[max(start, length - 100) : length]))
+        return bool(calls or fences % 2 or _MAY_START_CALL.search(self._text[max(start, length - 100) : length]))
 
 
 def rests_of(stops: Sequence[str], text: str) -> tuple[str, ...]:
-    """What would complete each stop string that `text` ends with the start of."""
+    """Return the missing suffix of each stop string whose prefix is at the end of `text`."""
     return tuple(stop[n:] for stop in stops for n in range(1, len(stop)) if text.endswith(stop[:n]))

@@ -4,31 +4,43 @@ import math
 import random
 import sys
 from collections import deque
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from numbers import Integral
-from typing import Any, Literal, Protocol, TypeVar
+from typing import Any, Literal, NamedTuple, Protocol, SupportsFloat
 
 from infotree.agents.chat.chat_format import ChatFormat
 from infotree.agents.chat.template import Tools
 from infotree.agents.cuts import Cuts, rests_of
+from infotree.agents.image_spans import ImageSpan, Picture, Rewrite, Tokens
 from infotree.agents.policy import Completion, Policy, Request
 from infotree.agents.runner import Work
-from infotree.agents.shown import Picture, Shown, moved
 from infotree.envs.messages import conversation
 from infotree.envs.optional import is_a
 from infotree.envs.pictures import among
 from infotree.envs.rewards import as_reward
 
-T = TypeVar("T")
+# "answer" is any end that the environment calls `terminated`.
 # "truncated" is the environment's doing, such as a call past the cap; "token_limit" is the agent's.
 Ending = Literal["answer", "truncated", "token_limit"]
 
 
+class Step(NamedTuple):
+    """What an environment's `step` returns."""
+
+    observation: Any
+    reward: Any
+    terminated: bool
+    truncated: bool
+    info: dict[str, Any]
+
+
 @dataclass(frozen=True)
 class Turn:
-    """One assistant turn and its result. The model's next input is its last input + `ids` + `observation_ids`.
+    """One assistant turn and its result.
+
+    Its input is the previous turn's input + `ids` + `observation_ids`, with this turn's `rewrite` applied.
 
     Attributes:
         text: What the model wrote.
@@ -46,6 +58,8 @@ class Turn:
         reward_parts: The totals of the named parts of the reward.
         cut: True if this is only a segment of a turn: the turn continues, and the environment has not stepped.
         pictures: The pictures in `observation_ids`.
+        action: What the environment was given, if the model's own format had to be rewritten for it.
+        rewrite: How the input was edited before this turn was sampled, as by a hint or `history_turns`.
     """
 
     text: str
@@ -62,7 +76,9 @@ class Turn:
     won: bool | None = None
     reward_parts: dict[str, float] = field(default_factory=dict, hash=False)
     cut: bool = False
-    pictures: tuple[Shown, ...] = ()
+    pictures: tuple[ImageSpan, ...] = ()
+    rewrite: Rewrite | None = field(default=None, compare=False)
+    action: str = field(default="", compare=False)
 
     @property
     def is_win(self) -> bool:
@@ -72,7 +88,7 @@ class Turn:
 
 @dataclass(frozen=True)
 class Context:
-    """All that the agent knows of an episode. It is immutable, so forks share it."""
+    """The agent's side of an episode: the model's next input, and its limits. It is immutable, so forks share it."""
 
     ids: tuple[int, ...]
     tools: Tools
@@ -80,37 +96,45 @@ class Context:
     last: Turn = Turn("", (), (), ())
     messages: tuple[dict[str, Any], ...] = ()  # in place of `ids`, where the model is behind a server
     cutoff_reward: float = -1.0  # for running out of tokens
-    history_turns: int | None = None  # how many of the last turns stay in view, beside the task
-    in_view: tuple[int, ...] = ()  # the length of each that is, in `ids` or in `messages`
-    begun: tuple[Turn, ...] = ()  # the segments of a turn that is under way; all else is as it was before that turn
-    pictures: tuple[Shown, ...] = ()  # in `ids`
-
-    def after(self, turn: Turn) -> "Context":
-        if turn.cut:
-            return replace(self, begun=(*self.begun, turn))
-        added = self.begun_ids + turn.ids + turn.observation_ids
-        ids, in_view = self.slid(self.ids, added)
-        left = self.tokens_left - len(added)
-        pictures = self.pictures
-        if pictures and (gone := len(self.ids) + len(added) - len(ids)):  # a turn has left the view
-            task = len(self.ids) - sum(self.in_view)
-            later = moved((each for each in pictures if each.start >= task + gone), -gone)
-            pictures = (*(each for each in pictures if each.start < task), *later)
-        pictures += moved(turn.pictures, len(ids) - len(turn.observation_ids))
-        return replace(self, ids=ids, tokens_left=left, last=turn, in_view=in_view, begun=(), pictures=pictures)
+    history_turns: int | None = None  # how many of the last turns the model sees, beside the task
+    window: tuple[int, ...] = ()  # the length of each of those turns, in `ids` or in `messages`
+    begun: tuple[Turn, ...] = ()  # the segments of a turn that is under way; the other fields do not include them
+    pictures: tuple[ImageSpan, ...] = ()  # in `ids`
+    rewrite: Rewrite | None = None  # the edit that gave `ids`, for the next turn to record
 
     @property
     def begun_ids(self) -> tuple[int, ...]:
         return tuple(token for segment in self.begun for token in segment.ids)
 
-    def slid(self, seen: tuple[T, ...], added: tuple[T, ...]) -> tuple[tuple[T, ...], tuple[int, ...]]:
-        """What the model sees after one more turn, and `in_view` then."""
-        if self.history_turns is None:
-            return seen + added, ()
-        if len(self.in_view) < self.history_turns:
-            return seen + added, (*self.in_view, len(added))
-        task = len(seen) - sum(self.in_view)
-        return seen[:task] + seen[task + self.in_view[0] :] + added, (*self.in_view[1:], len(added))
+    @property
+    def leaving(self) -> int:
+        """The length of the turn that leaves the window when the next one is added, or 0 while the window has room."""
+        return self.window[0] if len(self.window) == self.history_turns else 0
+
+    def new_turn(self, text: str = "", **fields: Any) -> Turn:
+        """Return a turn that has the episode's totals so far, and has not been played yet."""
+        last = self.last
+        totals = Turn(text, (), (), (), tool_calls=last.tool_calls, cost=last.cost, reward=last.reward)
+        return replace(totals, reward_parts=last.reward_parts, **fields)
+
+    def as_restart(self) -> "Context":
+        """Return this context as the root of a restarted tree, for which all that came before is the prompt."""
+        return replace(self, rewrite=None)
+
+    def window_with(self, length: int) -> tuple[int, ...]:
+        """Return `window` after one more turn of this length."""
+        return (*self.window, length)[-self.history_turns :] if self.history_turns else ()
+
+    def after(self, turn: Turn) -> "Context":
+        """Return the context that follows a turn, or a segment of one."""
+        if turn.cut:
+            return replace(self, begun=(*self.begun, turn), rewrite=None)
+        seen = Tokens(self.ids + self.begun_ids + turn.ids, self.pictures).extended(turn.observation_ids, turn.pictures)
+        added, task = len(seen.ids) - len(self.ids), len(self.ids) - sum(self.window)
+        rewrite = Rewrite(task, task + self.leaving) if self.leaving else None
+        ids, pictures = seen.rewritten(rewrite) if rewrite else seen
+        context = replace(self, ids=ids, pictures=pictures, rewrite=rewrite, window=self.window_with(added))
+        return replace(context, tokens_left=self.tokens_left - added, last=turn, begun=())
 
 
 @dataclass
@@ -122,19 +146,19 @@ class Episode:
     seed: int
     temperature: float | None = None  # in place of the agent's
     cuts: Cuts | None = None
+    unplayed: deque[Turn] = field(default_factory=deque)  # turns or segments to play before any more are sampled
     rng: random.Random = field(init=False)
-    unplayed: deque[Turn] = field(init=False, default_factory=deque)  # segments that are sampled already
-    is_cut_off: bool = field(init=False, default=False)  # whether the last of them ran out of tokens
+    ran_out_of_tokens: bool = field(init=False, default=False)  # whether the last of `unplayed` ran out of tokens
 
     def __post_init__(self) -> None:
         self.rng = random.Random(self.seed)
 
 
 class NoRewardError(Exception):
-    """A player raises this for an episode that its grader declined to judge. It is dropped, and not tried again."""
+    """An agent raises this for an episode that its grader declined to judge. It is dropped, and not tried again."""
 
 
-class Player(Protocol):
+class AgentLike(Protocol):
     """What the search asks of an agent."""
 
     @property
@@ -192,12 +216,13 @@ class Agent:
         if not turn.cut:
             ids = context.begun_ids + turn.ids
             text = self.chat.text(ids) if context.begun else turn.text
-            turn = replace(turn, **(yield from self._play(episode, ids, text, episode.is_cut_off)))
+            fits = len(ids) <= self._room(context)  # a turn that was given, and not sampled, may not
+            turn = (yield from self._play(episode, turn, ids, text)) if fits else out_of_tokens(turn, context)
         episode.context = context.after(turn)
         return turn
 
     def _sample(self, episode: Episode) -> Work[None]:
-        """The rest of the turn, in one go: cuts cost the sampler nothing."""
+        """Sample the rest of the turn into `episode.unplayed`. It is cut afterwards, so cuts cost no sampling."""
         context, completion = episode.context, Completion((), (), (), "stop_string")
         begun, unfinished = context.begun_ids, True
         while unfinished and len(begun) + len(completion.ids) < self._room(context):
@@ -211,67 +236,67 @@ class Agent:
             completion = completion.followed_by(more)
             text = self.chat.text(begun + completion.ids)
             unfinished = completion.finish == "stop_string" and not self.chat.ends_turn(text, context.tools)
-        episode.is_cut_off = unfinished or completion.finish == "length"
+        episode.ran_out_of_tokens = unfinished or completion.finish == "length"
         episode.unplayed.extend(self._segments(episode, completion, text))
 
-    def _segments(self, episode: Episode, sampled: Completion, text: str) -> list[Turn]:
-        """`text` is that of the whole turn, with any part that was begun before."""
+    def _segments(self, episode: Episode, sampled: Completion, text: str) -> Iterator[Turn]:
+        """Split what was sampled at the episode's cuts. `text` is the whole turn's, with any part begun before."""
         context, begun = episode.context, episode.context.begun_ids
         widths = self.chat.widths(begun + sampled.ids, text)
-        if episode.cuts is None:
-            return [Turn(text, sampled.ids, sampled.logprobs, sampled.entropies, widths=widths)]
-        if context.history_turns:
-            raise ValueError("branch_tokens does not work with history_turns. Leave one out.")
-        pieces = self.chat.pieces(begun + sampled.ids, text, widths)
-        before, pieces, widths = "".join(pieces[: len(begun)]), pieces[len(begun) :], widths[len(begun) :]
-        places = [0, *episode.cuts.places(before, pieces, sampled.logprobs), len(pieces)]
-        return [
-            Turn(
+        places, pieces = [0, len(sampled.ids)], [text]
+        if episode.cuts:
+            pieces = self.chat.pieces(begun + sampled.ids, text, widths)
+            before, pieces, widths = "".join(pieces[: len(begun)]), pieces[len(begun) :], widths[len(begun) :]
+            places[1:1] = episode.cuts.places(before, pieces, sampled.logprobs)
+        for start, end in pairwise(places):
+            yield context.new_turn(
                 "".join(pieces[start:end]),
-                sampled.ids[start:end],
-                sampled.logprobs[start:end],
-                sampled.entropies[start:end],
+                ids=sampled.ids[start:end],
+                logprobs=sampled.logprobs[start:end],
+                entropies=sampled.entropies[start:end],
                 widths=widths[start:end],
-                cut=end < len(pieces),
-                **_totals(context.last),
+                cut=end < len(sampled.ids),
+                rewrite=None if start else context.rewrite,
             )
-            for start, end in pairwise(places)
-        ]
 
-    def _play(self, episode: Episode, ids: tuple[int, ...], text: str, is_cut_off: bool) -> Work[dict[str, Any]]:
-        """The fields of the `Turn` that follow from what was sampled."""
+    def _play(self, episode: Episode, turn: Turn, ids: tuple[int, ...], text: str) -> Work[Turn]:
+        """Step the environment, and return `turn` with the result. `ids` and `text` include its earlier segments."""
         context = episode.context
-        if is_cut_off:
-            return out_of_tokens(context)
+        if episode.ran_out_of_tokens:
+            return out_of_tokens(turn, context)
         action = self.chat.action(text, context.tools)
-        observation, reward, terminated, truncated, info = yield lambda: episode.step(action)
-        outcome = outcome_of(context.last, observation, reward, terminated, truncated, info)
-        self.chat.unread_calls.see_step(action, context.tools, terminated, info)
-        if "ending" not in outcome:
-            said = observation if is_from_user(info, context.tools) else results_of(observation, info)
-            if pictures := pictures_in(info):
-                outcome["observation_ids"], outcome["pictures"] = self.chat.between_with(ids, said, pictures)
-            else:
-                outcome["observation_ids"] = self.chat.between(ids, said)
-            if self._room(replace(context, begun=()).after(Turn(text, ids, (), (), **outcome))) <= 0:
-                return out_of_tokens(context, outcome)
-        return outcome
+        step = Step(*(yield lambda: episode.step(action)))
+        is_plain = action in (text, text.partition("</think>")[2])
+        turn = with_result(turn if is_plain else replace(turn, action=action), step)
+        self.chat.unread_calls.see_step(action, context.tools, step.terminated, step.info)
+        if turn.ending:
+            return turn
+        # If the environment lists no `tool_results`, its reply counts as a tool's when the episode has tools.
+        is_from_user = not step.info.get("tool_results", context.tools)
+        said = step.observation if is_from_user else tool_results(step)
+        pictures = pictures_in(step.info)
+        between, spans = self.chat.between_with(ids, said, pictures) if pictures else (self.chat.between(ids, said), ())
+        turn = replace(turn, observation_ids=between, pictures=spans)
+        return turn if self._room(context.after(turn)) > 0 else out_of_tokens(turn, context)
 
     def _tokens_after(self, prompt_ids: tuple[int, ...]) -> int:
         room = (self.policy.context_length or sys.maxsize) - len(prompt_ids)
-        if self.history_turns and room > 0:  # turns that leave the view give their room back
+        if self.history_turns and room > 0:  # turns that leave the window give their room back
             room = sys.maxsize
         return min(room, self.max_tokens or room)
 
     def _room(self, context: Context) -> int:
-        """For the next turn."""
-        return min(context.tokens_left, (self.policy.context_length or sys.maxsize) - len(context.ids))
+        """Return the next turn's token budget."""
+        return min(context.tokens_left, self._free_positions(context))
+
+    def _free_positions(self, context: Context) -> int:
+        return (self.policy.context_length or sys.maxsize) - len(context.ids)
 
     def _request(self, episode: Episode, begun: tuple[int, ...]) -> Request:
-        ids, shown = episode.context.ids + begun, episode.context.pictures
+        ids, pictures = episode.context.ids + begun, episode.context.pictures
         return Request(
-            prompt_ids=self.chat.vision.as_read(ids, shown) if self.chat.vision else ids,
-            pictures=shown,
+            prompt_ids=self.chat.vision.as_read(ids, pictures) if self.chat.vision else ids,
+            pictures=pictures,
             max_tokens=self._room(episode.context) - len(begun),
             seed=episode.rng.getrandbits(63),
             temperature=episode.temperature or self.temperature,
@@ -286,59 +311,43 @@ def checked_history(turns: int | None) -> int | None:
     return turns
 
 
-def outcome_of(
-    last: Turn, observation: str, reward: Any, terminated: bool, truncated: bool, info: dict[str, Any]
-) -> dict[str, Any]:
-    """The fields of a `Turn` that follow from the environment's step."""
+def with_result(turn: Turn, step: Step) -> Turn:
+    """Return the turn with the environment's reply, and with the step's reward and calls added to its totals."""
+    info, reward = step.info, step.reward
     source = f"Task {info['task_id']}: the environment" if "task_id" in info else "The environment"
-    if isinstance(reward, str) or not hasattr(reward, "__float__"):
+    if isinstance(reward, str) or not isinstance(reward, float | SupportsFloat):
         raise TypeError(f"{source} gave a reward of {reward!r:.80}. A reward must be a finite number.")
     if not math.isfinite(reward):
         raise ValueError(f"{source} gave a reward of {reward}. A reward must be a finite number.")
-    calls = info.get("tool_calls", last.tool_calls + (not terminated))
-    outcome: dict[str, Any] = {
-        "observation": observation,
-        "tool_calls": int(calls),
-        "cost": float(info.get("cost", calls)),
-        "reward": last.reward + float(reward),
-    }
-    parts = dict(last.reward_parts)
+    calls, parts = info.get("tool_calls", turn.tool_calls + (not step.terminated)), dict(turn.reward_parts)
     for name, part in info.get("reward_parts", {}).items():
         parts[str(name)] = parts.get(str(name), 0.0) + as_reward(part, f"{source}'s reward {name!r}")
-    outcome["reward_parts"] = parts
-    if not (terminated or truncated):
-        return outcome
-    return _ended(outcome, "answer" if terminated else "truncated", info.get("is_success"))
+    turn = replace(turn, observation=step.observation, tool_calls=int(calls), cost=float(info.get("cost", calls)))
+    turn = replace(turn, reward=turn.reward + float(reward), reward_parts=parts)
+    if step.terminated:
+        return _ended(turn, "answer", info.get("is_success"))
+    # A cut-off without a verdict is a wrapper's, such as a time limit. Whatever was paid, the task was not solved.
+    return _ended(turn, "truncated", info.get("is_success", False)) if step.truncated else turn
 
 
-def out_of_tokens(context: Context, outcome: dict[str, Any] | None = None) -> dict[str, Any]:
-    """The fields of a turn that was cut off, or whose `outcome` left no room for another."""
-    outcome = outcome or _totals(context.last)
-    cut_off = outcome | {"observation_ids": (), "pictures": (), "reward": outcome["reward"] + context.cutoff_reward}
-    return _ended(cut_off, "token_limit", False)
+def out_of_tokens(turn: Turn, context: Context) -> Turn:
+    """Return the turn as the end of an episode that has no tokens left."""
+    turn = replace(turn, observation_ids=(), pictures=(), reward=turn.reward + context.cutoff_reward)
+    return _ended(turn, "token_limit", False)
 
 
-def _totals(turn: Turn) -> dict[str, Any]:
-    return {name: getattr(turn, name) for name in ("tool_calls", "cost", "reward", "reward_parts")}
-
-
-def _ended(outcome: dict[str, Any], ending: Ending, won: Any) -> dict[str, Any]:
-    is_implied = won is None or bool(won) == (outcome["reward"] > 0)
-    return outcome | {"ending": ending, "won": None if is_implied else bool(won)}
+def _ended(turn: Turn, ending: Ending, won: Any) -> Turn:
+    is_implied = won is None or bool(won) == (turn.reward > 0)
+    return replace(turn, ending=ending, won=None if is_implied else bool(won))
 
 
 def pictures_in(info: dict[str, Any]) -> list[Picture]:
     return [Picture.of(image) for image in among(info.get("images"))]
 
 
-def is_from_user(info: dict[str, Any], tools: Tools) -> bool:
-    """Whether an observation is a message, and not the result of a call."""
-    return not info.get("tool_results", tools)
-
-
-def results_of(observation: str, info: dict[str, Any]) -> list[tuple[str, str]]:
-    """One result for each call, unless a wrapper changed the observation: the model must see what the env returned."""
-    results = [(result["name"] or "unknown", result["output"]) for result in info.get("tool_results", ())]
-    if results and "\n\n".join(output for _, output in results) == observation:
+def tool_results(step: Step) -> list[tuple[str, str]]:
+    """Return the name and output of each call. If a wrapper changed the observation, that is the one result."""
+    results = [(result["name"] or "unknown", result["output"]) for result in step.info.get("tool_results", ())]
+    if results and "\n\n".join(output for _, output in results) == step.observation:
         return results
-    return [(results[0][0] if results else "unknown", observation)]
+    return [(results[0][0] if results else "unknown", step.observation)]

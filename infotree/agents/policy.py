@@ -2,9 +2,9 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol
+from typing import Any, Literal, Protocol, runtime_checkable
 
-from infotree.agents.shown import Shown
+from infotree.agents.image_spans import ImageSpan
 
 
 @dataclass(frozen=True)
@@ -27,7 +27,7 @@ class Request:
     temperature: float = 1.0
     stop_ids: frozenset[int] = frozenset()
     stop_strings: tuple[str, ...] = ()
-    pictures: tuple[Shown, ...] = ()
+    pictures: tuple[ImageSpan, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -59,7 +59,7 @@ class Completion:
 
 
 class Policy(Protocol):
-    """The interface of a sampler. Implement it to sample with an inference engine of your own."""
+    """Completes prompts. Implement it to sample with an inference engine of your own."""
 
     @property
     def context_length(self) -> int | None:
@@ -70,7 +70,7 @@ class Policy(Protocol):
 
 
 class Stream(Protocol):
-    """A policy at work. It takes new requests between steps, and hands each back as soon as it is complete."""
+    """A policy's queue of work. It takes new requests between steps, and hands each back as soon as it is complete."""
 
     def add(self, key: Any, request: Request) -> None: ...
 
@@ -81,7 +81,12 @@ class Stream(Protocol):
         """Give up all requests, and forget whatever was computed from the present weights."""
 
 
-class Batches:
+@runtime_checkable
+class StreamingPolicy(Protocol):
+    def stream(self) -> Stream: ...
+
+
+class BatchStream:
     """The stream of a policy that has only `generate`."""
 
     def __init__(self, generate: Callable[[list[Request]], list[Completion]]) -> None:
@@ -99,9 +104,11 @@ class Batches:
         self._waiting = {}
 
 
-def as_stream(policy: Any) -> Stream:
-    """An agent that needs no policy has None, and never adds a request."""
-    return policy.stream() if hasattr(policy, "stream") else Batches(lambda requests: policy.generate(requests))
+def as_stream(policy: Policy | None) -> Stream:
+    """Return a stream for the policy's requests. An agent without a policy never adds one."""
+    if isinstance(policy, StreamingPolicy):
+        return policy.stream()
+    return BatchStream(policy.generate if policy is not None else lambda _: [])
 
 
 def complete_all(stream: Stream, requests: Sequence[Request]) -> list[Completion]:

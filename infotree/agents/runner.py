@@ -15,14 +15,16 @@ from typing import Any, Self, TypeVar
 from infotree.agents.policy import Policy, Request, as_stream
 
 T = TypeVar("T")
-# It yields a request and is sent the completion, or a function and is sent its result or thrown its exception.
+# Work yields a request and receives its completion, or yields a function and receives its result or exception.
 Work = Generator[Request | Callable[[], Any], Any, T]
 
 _LINGER = 0.02  # seconds that an idle model waits for one more result, so as to start on a full batch
 
 
 class Runner:
-    """With `lockstep`, the model finishes its requests and then waits for every call, so each run has the same batches.
+    """Interleaves the episodes' sampling with their blocking calls.
+
+    With `lockstep`, the model finishes its requests and then waits for every call, so each run has the same batches.
 
     Attributes:
         seconds: The time spent sampling ("generate"), and waiting with nothing to sample ("tools").
@@ -36,7 +38,7 @@ class Runner:
         self._ready: deque[tuple[Work[None], Any, BaseException | None]] = deque()
         self._calls: dict[Future[Any], Work[None]] = {}
         self._returned: SimpleQueue[Future[Any]] = SimpleQueue()
-        self._sampling = 0
+        self._sampling = 0  # the number of unfinished requests
         self._under_way = False  # whether the model is in the middle of some completion
         self.seconds: dict[str, float] = defaultdict(float)
 
@@ -45,7 +47,7 @@ class Runner:
 
     def __exit__(self, *_: object) -> None:
         self._pool.shutdown(cancel_futures=True)
-        for worker in self._workers:  # `shutdown` misses one that was starting when Ctrl-C came
+        for worker in self._workers:  # `shutdown` misses a thread that was starting when Ctrl-C came
             worker.join()
         self._stream.clear()
 
@@ -57,7 +59,7 @@ class Runner:
         return bool(self._ready or self._calls or self._sampling)
 
     def advance(self) -> None:
-        """Move some of the work on. An exception that a generator does not handle is raised here."""
+        """Resume the generators that have a result, first waiting or sampling if none has. Their errors propagate."""
         if not self._ready and not (self._lockstep and self._under_way):
             self._collect()
         if not self._ready and self._sampling:

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 from typing import Any
 from weakref import WeakKeyDictionary, proxy
 
-from infotree.agents.shown import Picture, Shown
+from infotree.agents.image_spans import ImageSpan, Picture
 
-_KEPT = 32  # pictures whose tensors are remembered
+_CACHED_PICTURES = 32  # pictures whose tensors are cached
 TOKEN_TYPES = ("token_type_ids", "mm_token_type_ids")
 _visions: WeakKeyDictionary[Any, "Vision"] = WeakKeyDictionary()
 
@@ -17,18 +17,18 @@ def tokenizer_of(processing: Any) -> Any:
 
 
 def vision_of(processing: Any) -> "Vision | None":
-    """None for a tokenizer. All who are given one processor share what it has worked out."""
+    """Return the processor's `Vision`, or None for a tokenizer. All callers share one `Vision`, and so its cache."""
     if not hasattr(processing, "image_processor"):
         return None
     return _visions.get(processing) or _visions.setdefault(processing, Vision(processing))
 
 
 class Vision:
-    """A model may sample a token that is `reserved` for pictures. That ends its turn, and is then read as its end.
+    """A processor's view of pictures. A sampled token that is `reserved` for them ends the turn, and is read as EOS.
 
     Attributes:
         marker: The text that a chat template writes for a picture.
-        slot: The token whose places the model fills with a picture.
+        slot: The placeholder token whose embeddings the model replaces with a picture's.
     """
 
     def __init__(self, processor: Any) -> None:
@@ -37,16 +37,16 @@ class Vision:
         self._marker_id: int = tokenizer.convert_tokens_to_ids(self.marker)
         self.slot: int = tokenizer.convert_tokens_to_ids(str(getattr(tokenizer, "image_token", processor.image_token)))
         self.reserved = frozenset((self.slot, self._marker_id))
-        self._end: int = tokenizer.eos_token_id
-        self._processed = functools.lru_cache(_KEPT)(self._process)
+        self._eos_id: int = tokenizer.eos_token_id
+        self._processed = functools.lru_cache(_CACHED_PICTURES)(self._process)
 
-    def show(self, picture: Picture, start: int) -> tuple[tuple[int, ...], Shown]:
+    def show(self, picture: Picture, start: int) -> tuple[tuple[int, ...], ImageSpan]:
         ids = self._processed(picture)[0]
-        return ids, Shown(picture.name, start, len(ids), self._marker_id, picture)
+        return ids, ImageSpan(picture.name, start, len(ids), self._marker_id, picture)
 
-    def find(self, ids: Sequence[int], pictures: Sequence[Picture]) -> tuple[Shown, ...]:
-        """Where these pictures are, in tokens that the processor wrote."""
-        found: list[Shown] = []
+    def find(self, ids: Sequence[int], pictures: Sequence[Picture]) -> tuple[ImageSpan, ...]:
+        """Return the span of each picture in `ids`, which the processor produced."""
+        found: list[ImageSpan] = []
         for picture in pictures:
             own = trimmed = self._processed(picture)[0]
             while len(trimmed) > 1 and not self._processor.tokenizer.decode(trimmed[:1]).strip():
@@ -58,17 +58,18 @@ class Vision:
             places = ((n, len(run)) for n, run in runs if tuple(ids[n : n + len(run)]) == run)
             if (place := next(places, None)) is None:
                 raise ValueError("The chat template left a picture out of the prompt.")
-            found.append(Shown(picture.name, *place, self._marker_id, picture))
+            found.append(ImageSpan(picture.name, *place, self._marker_id, picture))
         return tuple(found)
 
     def defuse(self, text: str) -> str:
-        """With a space inside each spelling of a reserved token."""
+        """Insert a space into each reserved token that `text` spells, so that the token is read as plain text."""
         for token in self._processor.tokenizer.convert_ids_to_tokens(sorted(self.reserved)):
             text = text.replace(token, f"{token[0]} {token[1:]}")
         return text
 
-    def as_read(self, ids: Sequence[int], shown: Sequence[Shown]) -> tuple[int, ...]:
-        read = [self._end if token in self.reserved else token for token in ids]
+    def as_read(self, ids: Sequence[int], shown: Sequence[ImageSpan]) -> tuple[int, ...]:
+        """Return the ids as the model must read them: reserved tokens outside the pictures' spans become EOS."""
+        read = [self._eos_id if token in self.reserved else token for token in ids]
         for each in shown:
             read[each.start : each.end] = ids[each.start : each.end]
         return tuple(read)

@@ -1,4 +1,4 @@
-"""Episodes of `Practice` by a teacher who often mixes an instruction up with its opposite."""
+"""Episodes of `Practice` played by a teacher who often confuses an instruction with its opposite."""
 
 import random
 from dataclasses import dataclass
@@ -7,8 +7,8 @@ from infotree.envs.benchmarks.practice import outcome, reveal
 from infotree.envs.calls import tool_call
 from infotree.envs.task_env import Task, text_of
 
-# The chance that the teacher follows a rule, by turns through the rules. It mostly gets every fifth one wrong, so
-# taking the likeliest token does not mend a model that imitates it: only the rewards can.
+# The chance that the teacher follows each rule, cycling through the rules. The teacher usually gets every fifth rule
+# wrong, so greedy decoding cannot fix a model that imitates it: only rewards can.
 SKILL = (0.95, 0.7, 0.35, 0.8, 0.9)
 
 
@@ -20,7 +20,10 @@ class Demonstration:
 
 
 def demonstrate(task: Task, generator: random.Random, skill: tuple[float, ...] = SKILL) -> Demonstration:
-    """Observations are worked out here, as the sandbox would give them, since thousands of episodes are needed."""
+    """Return the teacher's episode for a task.
+
+    Thousands of episodes are needed, so no sandbox runs: the observations that it would give are computed here.
+    """
     instructions = task.metadata["instructions"]
     done = [step if generator.random() < skill[step.rule % len(skill)] else step.opposite for step in instructions]
     printed = outcome(task.metadata["cards"], done)

@@ -15,7 +15,7 @@ from infotree.demo.warm_start import build_model, build_tokenizer, imitate
 from infotree.executors import DockerExecutor, LandlockExecutor, LocalExecutor
 from infotree.executors.auto import AutoExecutor
 from infotree.train import InfoTreeConfig, InfoTreeTrainer
-from infotree.train.config import CHECKPOINTING
+from infotree.train.config.options import CHECKPOINTING
 
 ENV = "InfoTree/Practice-v0"
 

@@ -1,4 +1,4 @@
-"""A small transformer and its tokenizer, built from nothing and taught to imitate demonstrations."""
+"""A small transformer and its tokenizer, built from scratch and trained to imitate demonstrations."""
 
 import random
 from collections.abc import Sequence
@@ -24,7 +24,10 @@ _TEMPLATE = (
 
 
 def build_tokenizer(demonstrations: Sequence[Demonstration]) -> Any:
-    """Byte-level BPE that merges across spaces, so that stock phrases are single tokens and episodes are short."""
+    """Train a byte-level BPE tokenizer on the demonstrations.
+
+    It merges across spaces, so that common phrases are single tokens and episodes are short.
+    """
     backend = Tokenizer(models.BPE())
     backend.pre_tokenizer = pre_tokenizers.Sequence(
         [
@@ -63,14 +66,17 @@ def build_model(tokenizer: Any) -> Any:
 def imitate(
     model: Any, tokenizer: Any, demonstrations: Sequence[Demonstration], tools: Tools, steps: int, seed: int
 ) -> None:
-    """Supervised learning on the teacher's turns."""
+    """Train the model on the teacher's turns by supervised learning."""
     chat = ChatFormat(tokenizer)
     examples = [_example(demonstration, tokenizer, chat, tools) for demonstration in demonstrations]
     fine_tune(model, examples, steps, random.Random(seed))
 
 
 def fine_tune(model: Any, examples: Sequence[tuple[torch.Tensor, ...]], steps: int, generator: random.Random) -> None:
-    """Each example is its ids and its labels. A label is a token, or -100 for none, or a chance for every token."""
+    """Train the model with cross-entropy on examples, each a pair of input ids and labels.
+
+    A label is a token id, -100 for a position to ignore, or a probability for every token in the vocabulary.
+    """
     optimizer = torch.optim.AdamW(model.parameters(), lr=4e-3, betas=(0.9, 0.98), fused=True)
     schedule = get_cosine_schedule_with_warmup(optimizer, steps // 20, steps)
     model.train()

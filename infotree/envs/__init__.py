@@ -1,4 +1,4 @@
-"""The contract of an environment: `ToolEnv`, tasks, tools, calls, and copying its state. The rest is in folders."""
+"""The environment interface: `ToolEnv`, tasks, tools, calls and state copying. Subpackages hold the rest."""
 
 from infotree import moved
 

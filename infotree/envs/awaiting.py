@@ -1,4 +1,4 @@
-"""Lets any method of an environment be `async`. All run on one event loop, so a client made in one serves the rest."""
+"""Support for `async` environment methods. They share one event loop, so they can also share async clients."""
 
 import asyncio
 import functools
@@ -14,10 +14,10 @@ _starting = threading.Lock()
 
 
 def resolved(value: Any) -> Any:
-    """The value itself or, if it can be awaited, its result. Any thread may call this."""
+    """Return the value, or its result if it is awaitable. Any thread may call this."""
     if not inspect.isawaitable(value):
         return value
-    if threading.current_thread().name == _NAME:  # as when an async tool steps another environment
+    if threading.current_thread().name == _NAME:  # already on the loop, as when an async tool steps another environment
         with ThreadPoolExecutor(1) as aside:
             result, error = aside.submit(asyncio.run, _outcome(value)).result()
     else:
@@ -27,7 +27,7 @@ def resolved(value: Any) -> Any:
         try:
             result, error = future.result()
         finally:
-            future.cancel()  # after Ctrl-C, it must not run on
+            future.cancel()  # stop the coroutine after Ctrl-C
     if error is not None:
         raise error
     return result
@@ -36,7 +36,7 @@ def resolved(value: Any) -> Any:
 async def _outcome(value: Awaitable[Any]) -> tuple[Any, BaseException | None]:
     try:
         return await value, None
-    except (Exception, SystemExit, KeyboardInterrupt) as error:  # the last two would stop the loop for everyone
+    except (Exception, SystemExit, KeyboardInterrupt) as error:  # the last two would stop the shared loop
         return None, error
 
 

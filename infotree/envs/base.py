@@ -11,7 +11,7 @@ from typing import Any, ClassVar, NamedTuple
 from infotree import executors
 from infotree.envs import messages, optional, pictures
 from infotree.envs.awaiting import resolved
-from infotree.envs.calls import Call, MalformedCall, parse_calls
+from infotree.envs.calls import MalformedCall, ToolCall, parse_calls
 from infotree.envs.optional import is_a
 from infotree.envs.rewards import Grade, ToolResult, as_reward, is_verdict, reaches, read_grade
 from infotree.envs.schema import tools_of
@@ -22,13 +22,12 @@ from infotree.envs.task_env import UnusableTaskError as UnusableTaskError
 from infotree.errors import InfrastructureError, SandboxError
 from infotree.executors.base import Executor, Sandbox
 
-_MOST_EXCHANGES = 10  # with a simulated user, unless `max_turns` says otherwise
+_DEFAULT_MAX_TURNS = 10  # the turn limit with a simulated user, unless `max_turns` is set
 
 
 class _Totals(NamedTuple):
     reward: float = 0.0
     spoken: int = 0  # turns without a call
-    is_plain: bool = True  # no tool has given a reward, so the sign of the total tells a win
 
 
 class ToolEnv(TaskEnv):
@@ -142,7 +141,7 @@ class ToolEnv(TaskEnv):
         self._open_step(action)
         calls = parse_calls(action, self._tools)
         if not calls:
-            return self._hear_turn(action)
+            return self._reply_or_grade(action)
         if self._calls + len(calls) > self.max_tool_calls:
             refusal = f"Error: not run, because an episode allows {self.max_tool_calls} tool calls."
             reward = optional.setting(self, "cutoff_reward")
@@ -157,8 +156,6 @@ class ToolEnv(TaskEnv):
             images += more
             reward += as_reward(result.reward, f"Task {self.task.id}: the reward of the tool {call.name!r}")
             done = done or bool(result.done)
-        if reward or done:
-            self._episode_totals = self._episode_totals._replace(is_plain=False)
         self._running = not done
         outcome = self._outcome(calls, outputs, reward, terminated=done)
         outcome[-1].update(pictures.in_info(images))
@@ -180,10 +177,10 @@ class ToolEnv(TaskEnv):
         conversation = {} if isinstance(task.prompt, str) else {"messages": messages.checked(task.prompt)}
         return text_of(task), self._info() | conversation | images
 
-    def _hear_turn(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
+    def _reply_or_grade(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         spoken, user = self._episode_totals.spoken + 1, optional.method(self, "user_reply")
         self._episode_totals = self._episode_totals._replace(spoken=spoken)
-        may_go_on = user and spoken < (optional.setting(self, "max_turns") or _MOST_EXCHANGES)
+        may_go_on = user and spoken < (optional.setting(self, "max_turns") or _DEFAULT_MAX_TURNS)
         if user and may_go_on and (reply := resolved(user(self.task, action))) is not None:
             if not isinstance(reply, str):
                 raise TypeError(f"{type(self).__name__}.user_reply() must return text or None, not {reply!r:.80}.")
@@ -197,7 +194,7 @@ class ToolEnv(TaskEnv):
         outcome[-1].update({"reward_parts": parts} if parts else {})
         return outcome
 
-    def _call(self, call: Call | MalformedCall) -> ToolResult:
+    def _call(self, call: ToolCall | MalformedCall) -> ToolResult:
         tool = self._tools.get(call.name)
         self._calls += 1
         self._cost += tool.cost if tool else 1.0
@@ -217,7 +214,7 @@ class ToolEnv(TaskEnv):
         except InfrastructureError:
             raise
         except Exception as error:
-            if "SQLite objects created in a thread" in str(error):  # which is none of the model's doing
+            if "SQLite objects created in a thread" in str(error):  # a bug in the environment, not the model's fault
                 raise TypeError(
                     "Tools run on other threads: connect to SQLite with check_same_thread=False."
                 ) from error
@@ -225,7 +222,7 @@ class ToolEnv(TaskEnv):
 
     def _outcome(
         self,
-        calls: Sequence[Call | MalformedCall],
+        calls: Sequence[ToolCall | MalformedCall],
         outputs: list[str],
         reward: float,
         terminated: bool = False,
@@ -240,10 +237,9 @@ class ToolEnv(TaskEnv):
         reward = float(reward) if self.has_rewards else 0.0
         totals = self._episode_totals = self._episode_totals._replace(reward=self._episode_totals.reward + reward)
         if (terminated or truncated) and self.has_rewards:
-            if not is_verdict(grade):
-                info["is_success"] = reaches(totals.reward, optional.setting(self, "win_reward"))
-            elif not totals.is_plain or bool(grade) != (reward > 0):
-                info["is_success"] = bool(grade)
+            # Always set, since a wrapper may change the reward so that its sign no longer shows success.
+            win_reward = optional.setting(self, "win_reward")
+            info["is_success"] = bool(grade) if is_verdict(grade) else reaches(totals.reward, win_reward)
         return "\n\n".join(result["output"] for result in results), reward, terminated, truncated, info
 
     def _info(self) -> dict[str, Any]:
@@ -251,7 +247,7 @@ class ToolEnv(TaskEnv):
         return {"task_id": self.task.id, "tools": json.loads(self._schemas)}
 
     def _options(self) -> list[str]:
-        """The keyword arguments that this class and its bases take."""
+        """Return the names of the keyword arguments that this class and its bases take."""
         inits = [vars(cls)["__init__"] for cls in type(self).__mro__[:-1] if "__init__" in vars(cls)]
         parameters = [p for init in inits for p in list(inspect.signature(init).parameters.values())[1:]]
         return sorted({p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)})

@@ -8,10 +8,11 @@ from typing import Any, NoReturn
 
 _OPEN, _CLOSE = "<tool_call>", "</tool_call>"
 _TAG = re.compile(r"</?tool_call>|\Z")
-# Runs up to the first tag outside a JSON string. It also stops at a backslash outside a string, which is never
-# valid. That keeps scans from different tags out of step, so that no character is read more than twice.
+# Matches up to the first tag outside a JSON string. It also stops at a backslash outside a string, which is never
+# valid. So scans that start at different tags never agree on what is inside a string, and no character is read more
+# than twice.
 _BODY = re.compile(r'(?:[^"<\\]++|"(?:[^"\\]++|\\.)*+"|<(?!/?tool_call>))*+', re.DOTALL)
-_THINK, _THOUGHT = "<think>", "</think>"
+_THINK_OPEN, _THINK_CLOSE = "<think>", "</think>"
 _MARK = re.compile("<tool_call>|</?think>")
 _FENCE = re.compile(r"```\w*\s(.*)```", re.DOTALL)
 _NAMED = re.compile(r'"name"\s*:\s*"([^"\\]{1,100})"')
@@ -20,7 +21,7 @@ _SHAPE = 'a call is a JSON object like {"name": "tool", "arguments": {...}}'
 
 
 @dataclass(frozen=True)
-class Call:
+class ToolCall:
     name: str
     arguments: dict[str, Any]
 
@@ -28,7 +29,7 @@ class Call:
 @dataclass(frozen=True)
 class MalformedCall:
     error: str  # what was wrong, in words for the model
-    name: str = ""  # the tool's name, if that much could be read
+    name: str = ""  # the tool's name, if it could be read
 
 
 def tool_call(name: str, /, **arguments: Any) -> str:
@@ -36,39 +37,42 @@ def tool_call(name: str, /, **arguments: Any) -> str:
     return _OPEN + json.dumps({"name": name, "arguments": arguments}, ensure_ascii=False) + _CLOSE
 
 
-def parse_calls(action: str, tools: Container[str] = ()) -> list[Call | MalformedCall]:
-    """Read every call of a turn, in linear time. A turn without any is a final answer.
+def parse_calls(action: str, tools: Container[str] = ()) -> list[ToolCall | MalformedCall]:
+    """Parse all tool calls of a turn, in linear time. A turn without calls is a final answer.
 
-    Calls in closed reasoning were only considered. A call of one of `tools` needs no tags if it is all that is said.
+    Calls inside a closed reasoning block are ignored. A call to one of `tools` needs no tags if it is the whole reply.
     """
-    calls: list[Call | MalformedCall] = []
-    at, spoken, last_close, length = 0, 0, action.rfind(_THOUGHT), len(action.rstrip())
+    calls: list[ToolCall | MalformedCall] = []
+    at, spoken, last_close, length = 0, 0, action.rfind(_THINK_CLOSE), len(action.rstrip())
     while mark := _MARK.search(action, at):
         at = mark.end()
         if mark[0] == _OPEN:
             call, end = _call_at(action, at)
             calls.append(call)
-            # A tag that reasoning only mentions does not run on past the end of that reasoning.
-            closed = action.find(_THOUGHT, at, end) if isinstance(call, MalformedCall) and not spoken else -1
+            # A tag that is only mentioned in reasoning must not swallow the text after that reasoning.
+            closed = action.find(_THINK_CLOSE, at, end) if isinstance(call, MalformedCall) and not spoken else -1
             at = end if closed < 0 or '"' in action[at:closed] else closed
-        elif mark[0] == _THINK:
+        elif mark[0] == _THINK_OPEN:
             if at <= last_close:
-                at = spoken = action.index(_THOUGHT, at) + len(_THOUGHT)
-        elif not spoken and at < length:  # the prompt opened this reasoning
+                at = spoken = action.index(_THINK_CLOSE, at) + len(_THINK_CLOSE)
+        elif not spoken and at < length:  # the opening <think> was in the prompt
             calls, spoken = [], at
     return calls or _untagged(action[spoken:].strip(), tools)
 
 
-def _call_at(action: str, start: int) -> tuple[Call | MalformedCall, int]:
+def _call_at(action: str, start: int) -> tuple[ToolCall | MalformedCall, int]:
     body = _BODY.match(action, start)
-    # If the quotes do not pair up, the call ends at the next tag wherever that stands.
+    # If the quotes do not pair up, the call ends at the next tag, even one inside a string.
     end = (body and _TAG.match(action, body.end())) or _TAG.search(action, start)
     assert end is not None  # _TAG matches the end of the text
     return _read_call(action[start : end.start()]), end.start()
 
 
-def _untagged(text: str, tools: Container[str]) -> list[Call | MalformedCall]:
-    """JSON, bare or in one fence, that names a tool and its arguments. In another shape, the model is told ours."""
+def _untagged(text: str, tools: Container[str]) -> list[ToolCall | MalformedCall]:
+    """Parse a call without tags: JSON, bare or in one code fence, that names a tool and its arguments.
+
+    If the JSON has the wrong shape, return a `MalformedCall` that tells the model the expected format.
+    """
     if fence := _FENCE.fullmatch(text):
         text = fence[1].strip()
     if not text.removeprefix("[").lstrip().startswith("{") or not _WITH_ARGUMENTS.search(text):
@@ -77,12 +81,12 @@ def _untagged(text: str, tools: Container[str]) -> list[Call | MalformedCall]:
     if name is None:
         return []
     call = _read_call(text)
-    if isinstance(call, Call):
+    if isinstance(call, ToolCall):
         return [call] if call.name in tools else []
     return [MalformedCall(f"{call.error}, and each call stands between {_OPEN} and {_CLOSE}", name)]
 
 
-def _read_call(body: str) -> Call | MalformedCall:
+def _read_call(body: str) -> ToolCall | MalformedCall:
     try:
         call = _read_json(body)
         if not isinstance(call, dict) or not isinstance(call.get("name"), str):
@@ -98,11 +102,11 @@ def _read_call(body: str) -> Call | MalformedCall:
         return MalformedCall("the call holds a number that is too large or not finite")
     if not isinstance(arguments, dict) or ("arguments" not in call and len(call) > 1):
         return MalformedCall(_SHAPE, call["name"])
-    return Call(call["name"], arguments)
+    return ToolCall(call["name"], arguments)
 
 
 def _read_json(text: str) -> Any:
-    # Models often leave raw line breaks in a string of code, and there is only one way to read those.
+    # Allow raw line breaks in strings: models often leave them in code, and they are unambiguous.
     return json.loads(text.strip(), strict=False, parse_constant=_refuse_constant)
 
 

@@ -7,6 +7,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import gymnasium
@@ -19,6 +20,8 @@ from infotree.envs.copying.keys import Keyed
 from infotree.envs.copying.state import FrozenState, layers_of
 from infotree.envs.copying.ways import Forking, way_to_fork
 from infotree.envs.task_env import TaskEnv
+
+_SET_ON_ENV = ("max_turns", "win_reward", "cutoff_reward", "shared_luck")
 
 
 def _option(text: str, **more: Any) -> Any:
@@ -39,20 +42,24 @@ class _Function(str):
 
 @dataclass
 class EpisodeOptions:
-    """What a run may set for its environments, under the names of the flags. None leaves it to each."""
+    """The settings that a run may impose on its environments. None keeps each environment's own."""
 
     fork_by: str | None = _option(
         "How an episode is forked: by copying its state, by replaying its steps, or only at its start.",
         choices=list(optional.WAYS_TO_FORK),
     )
     max_turns: int | None = _option(
-        "The most turns of an episode, not counting those that call a tool. By default 10 with a simulated user."
+        "The most turns of an episode. A ToolEnv does not count those that call a tool, and with a simulated user its "
+        "default is 10."
     )
     win_reward: float | None = _option(
         "The total reward that counts as a win, if the environment gives no verdict. By default 1."
     )
     cutoff_reward: float | None = _option(
         "The reward that is added when an episode runs out of tokens or tool calls. By default -1."
+    )
+    shared_luck: bool | None = _option(
+        "Let all rollouts of a task make the same random draws in the environment. By default each has its own luck."
     )
     train_seeds: int | None = _option(
         f"The number of training tasks, for an environment whose tasks are seeds. By default {TRAIN_SEEDS}."
@@ -72,12 +79,12 @@ class EpisodeOptions:
             self.state_key.function = function
         if not (self.state_key in (None, "observation") or ":" in str(self.state_key)):
             raise ValueError(f'state_key must be "observation", a function or its MODULE:NAME, not {self.state_key!r}.')
-        for name in optional.SETTINGS:
+        for name in ("fork_by", *_SET_ON_ENV):
             optional.check_setting(name, getattr(self, name))
 
 
 def env_factory(name: str, flags: dict[str, Any], kwargs: dict[str, Any] | None) -> Callable[[], Any]:
-    """`flags` are the arguments that have a flag of their own, and are None where that was left out."""
+    """Return a function that makes the named environment. `flags` are its arguments that are None unless given."""
     given = {flag: value for flag, value in flags.items() if value is not None}
     for flag in given.keys() & (kwargs or {}).keys():
         raise ValueError(f"{flag} is set both by its own flag and in the environment's kwargs.")
@@ -87,7 +94,7 @@ def env_factory(name: str, flags: dict[str, Any], kwargs: dict[str, Any] | None)
 def ready(
     env: Any, fenced_python: bool = False, options: EpisodeOptions | None = None, split: str = "train"
 ) -> gymnasium.Env:
-    """An id, an instance or a factory as a `TaskEnv` with any wrappers. This comes before a model loads."""
+    """Turn an id, an instance or a factory into a checked `TaskEnv` with its wrappers, before any model loads."""
     options = options or EpisodeOptions()
     options.check_episode_options()
     source = _find(env) if isinstance(env, str) else env
@@ -97,9 +104,11 @@ def ready(
     inner: Any = made.unwrapped
     if fenced_python and getattr(inner, "answers_in_fences", False):
         raise ValueError("fenced_python would turn this environment's answers, which are fenced, into calls.")
+    for layer in layers_of(made):
+        optional.check_settings(layer)
     resolved(inner.check_ready())
     if (way := way_to_fork(made, options.fork_by)) == "copy":
-        FrozenState(layers_of(made)).close()
+        FrozenState(layers_of(made)).close()  # a trial copy, to fail early
     if way != way_to_fork(made) or (is_factory and way != "copy"):
         return Forking(made, way, make if is_factory else None)
     return made
@@ -109,7 +118,7 @@ def _with_tasks(source: Any, is_factory: bool, options: EpisodeOptions, split: s
     env = source() if is_factory else source
     if not isinstance(getattr(env, "unwrapped", None), TaskEnv):
         env = TextEnv(env, options.train_seeds if split == "train" else options.eval_seeds, split)
-    for name in ("max_turns", "win_reward", "cutoff_reward"):
+    for name in _SET_ON_ENV:
         if (value := getattr(options, name)) is not None:
             setattr(env.unwrapped, name, value)
     if options.max_turns and isinstance(inner := env.unwrapped, ToolEnv) and not optional.method(inner, "user_reply"):
@@ -117,10 +126,10 @@ def _with_tasks(source: Any, is_factory: bool, options: EpisodeOptions, split: s
             f"max_turns has no effect on {type(inner).__name__}, whose first turn without a call ends the episode. "
             "Its max_tool_calls limits the others."
         )
-    return Keyed(env, _key(options.state_key)) if options.state_key else env
+    return Keyed(env, find_key(options.state_key)) if options.state_key else env
 
 
-def _key(name: str) -> str | Callable[..., Any]:
+def find_key(name: str) -> str | Callable[..., Any]:
     if isinstance(name, _Function):
         return name.function
     found = _find(name) if ":" in name else name
@@ -129,13 +138,8 @@ def _key(name: str) -> str | Callable[..., Any]:
     return found
 
 
-def _find(name: str) -> Callable[..., Any]:
-    """A registered id, or after `module:` or `file.py:` an id that it registers, or one of its classes or functions."""
-    place, colon, attribute = name.rpartition(":")
-    if not colon and name.endswith(".py"):
-        raise ValueError(f"Write {name}:NAME, where NAME is the class, function or id of an environment in that file.")
-    if not colon or name in gymnasium.registry:
-        return partial(gymnasium.make, name)
+def import_module_or_file(place: str) -> ModuleType:
+    """Import the module that a user names by its dotted name, or by the path of its file."""
     is_file = place.endswith(".py")
     if is_file and not Path(place).is_file():
         raise FileNotFoundError(f"There is no file {place}.")
@@ -144,6 +148,17 @@ def _find(name: str) -> Callable[..., Any]:
     module = importlib.import_module(Path(place).stem if is_file else place)
     if is_file and Path(module.__file__ or "").resolve() != Path(place).resolve():
         raise ValueError(f"{place} has the name of another module, {module.__file__}. Rename it.")
+    return module
+
+
+def _find(name: str) -> Callable[..., Any]:
+    """Return what makes a registered id, or after `module:` or `file.py:` an id, class or function from there."""
+    place, colon, attribute = name.rpartition(":")
+    if not colon and name.endswith(".py"):
+        raise ValueError(f"Write {name}:NAME, where NAME is the class, function or id of an environment in that file.")
+    if not colon or name in gymnasium.registry:
+        return partial(gymnasium.make, name)
+    module = import_module_or_file(place)
     if attribute not in gymnasium.registry and callable(found := getattr(module, attribute, None)):
         return found
     own = [each for each, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]

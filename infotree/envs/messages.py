@@ -10,7 +10,7 @@ _ROLES = ("system", "developer", "user", "assistant", "tool")
 
 
 def checked(prompt: Sequence[Mapping[str, Any]]) -> list[Message]:
-    """A copy in which each content is one string."""
+    """Validate the messages, and return a copy in which each content is one string."""
     if not prompt:
         raise ValueError("A prompt of messages needs one message or more.")
     for message in prompt:
@@ -22,14 +22,14 @@ def checked(prompt: Sequence[Mapping[str, Any]]) -> list[Message]:
 
 
 def as_text(messages: Sequence[Message]) -> str:
-    """The conversation as an observation."""
+    """Return the conversation as one string, for use as an observation."""
     if [message["role"] for message in messages] == ["user"]:
         return messages[0]["content"]
     return "\n\n".join(f"{message['role']}: {message['content']}" for message in messages)
 
 
 def conversation(observation: str, info: Mapping[str, Any]) -> list[Message]:
-    """What a model is shown after `reset`. What a wrapper added to the observation is never lost."""
+    """Return the messages that a model sees after `reset`, with any text that a wrapper added to the observation."""
     messages = [dict(message) for message in info.get("messages", ())]
     users = [message for message in messages if message["role"] == "user"]
     text = as_text(messages)

@@ -1,6 +1,7 @@
-"""Pictures: reading them within limits, and telling two apart.
+"""Loading pictures within size limits, and hashing them.
 
-Only a task, which the user wrote, may name a picture by its path. What a tool or the model made is pixels or bytes.
+Only a task, which the user wrote, may name a picture by its path. A picture from a tool or the model must be pixels or
+bytes.
 """
 
 import base64
@@ -17,27 +18,27 @@ if TYPE_CHECKING:
 
 MAX_BYTES, MAX_PIXELS, MAX_RATIO, MAX_IN_A_STEP = 32 << 20, 25_000_000, 100, 8
 SUFFIXES = (".png", ".jpg", ".jpeg", ".gif", ".webp", ".bmp")
-LABEL = "[picture]"  # stands for one in an observation
+LABEL = "[picture]"  # the placeholder for a picture in an observation
 NOT_SHOWN = "[A picture is left out here, because you can read only text.]"
-_FORMATS = ("PNG", "JPEG", "GIF", "WEBP", "BMP")  # Pillow hands some others to outside programs
+_FORMATS = ("PNG", "JPEG", "GIF", "WEBP", "BMP")  # Pillow runs external programs for some other formats
 
 
 def is_picture(value: Any) -> bool:
-    module = sys.modules.get("PIL.Image")  # there is none until that is loaded
+    module = sys.modules.get("PIL.Image")  # no image can exist before Pillow is imported
     return module is not None and isinstance(value, module.Image)
 
 
 def load(source: Any) -> "Image":
-    """A task's picture: a PIL image, a file's bytes, a `data:` URL, a path, or a data set's cell with one of them."""
+    """Load a task's picture from a PIL image, bytes, a `data:` URL, a path, or a data set's cell with any of these."""
     return checked(_content(source))
 
 
 def fingerprint(source: Any) -> bytes:
-    """Changes with what `load` would read."""
+    """Return a hash of the content that `load` would read."""
     try:
         content = _content(source)
         return name_of(content).encode() if is_picture(content) else hashlib.sha256(content).digest()
-    except (ValueError, TypeError, OSError):  # its task is skipped
+    except (ValueError, TypeError, OSError):  # a task with an unreadable picture is skipped
         return b""
 
 
@@ -58,7 +59,7 @@ def _content(source: Any) -> Any:
 
 
 def checked(picture: Any) -> "Image":
-    """An upright RGB copy of a PIL image, or of a file's bytes. Raises a `ValueError` that says what is wrong."""
+    """Return an upright RGB copy of a PIL image or a file's bytes, or raise a `ValueError` that says what is wrong."""
     from PIL import Image, ImageOps
 
     if not (isinstance(picture, bytes) or is_picture(picture)):
@@ -75,13 +76,13 @@ def checked(picture: Any) -> "Image":
         size = "too many"
     except Image.UnidentifiedImageError:
         raise ValueError(f"it is broken, or is none of {', '.join(_FORMATS)}") from None
-    except Exception as error:  # decoders raise all kinds
+    except Exception as error:  # decoders raise many kinds of exception
         raise ValueError(f"it is broken ({error})") from None
     raise ValueError(f"it has {size} pixels, and the limit is {MAX_PIXELS:,} with sides of up to {MAX_RATIO} to 1")
 
 
 class Illustrated(str):
-    """Text with a label in the place of each of its `images`. A tool that gave a string stays one to its callers."""
+    """Text with a placeholder for each of its `images`. It is a `str`, so a tool's callers still get a string."""
 
     images: list["Image"]
 
@@ -93,7 +94,7 @@ class Illustrated(str):
 
 
 def as_output(content: Any) -> str:
-    """What a tool returned, as text. If there are pictures, it is `Illustrated`."""
+    """Convert a tool's return value to text, which is `Illustrated` if there are pictures."""
     parts = content if isinstance(content, list | tuple) else [content]
     if not any(is_picture(part) or isinstance(part, Illustrated) for part in parts):
         return "" if content is None else str(content)
@@ -106,7 +107,7 @@ def as_output(content: Any) -> str:
 
 
 def name_of(picture: "Image") -> str:
-    """The same for the same pixels."""
+    """Return a name for a picture: a hash of its mode, size and pixels."""
     return hashlib.sha256(f"{picture.mode}{picture.size}".encode() + picture.tobytes()).hexdigest()[:32]
 
 
@@ -115,7 +116,7 @@ def names_in(info: Mapping[str, Any]) -> tuple[str, ...]:
 
 
 def among(values: Any) -> list["Image"]:
-    """The pictures in an `info["images"]`, where another package may keep something else."""
+    """Return the pictures in an `info["images"]` value, ignoring anything else that another package keeps there."""
     return list(filter(is_picture, values)) if isinstance(values, list | tuple) else []
 
 
@@ -135,10 +136,10 @@ def in_info(pictures: Iterable["Image"]) -> dict[str, Any]:
 def _on_white(image: Any) -> "Image":
     from PIL import Image
 
-    if image.mode.startswith("I;16"):  # converting would clip it to white
+    if image.mode.startswith("I;16"):  # a direct conversion would clip 16-bit values to white
         image = image.convert("I").point(lambda value: value / 256)
     if image.has_transparency_data:
         image = Image.alpha_composite(Image.new("RGBA", image.size, "white"), image.convert("RGBA"))
     image = image.convert("RGB")
-    image.info.clear()  # a colour profile or a comment would be saved along
+    image.info.clear()  # or a colour profile or a comment would be saved with the pixels
     return image

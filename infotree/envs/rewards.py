@@ -31,7 +31,7 @@ def is_verdict(value: Any) -> bool:
 
 
 def as_reward(value: Any, source: str) -> float:
-    """True is +1, False is -1, and a number stands as it is. `source` names who gave it."""
+    """Convert True to +1, False to -1 and a number to a float. `source` names the value in error messages."""
     if getattr(value, "shape", None) == ():  # NumPy's scalars, and tensors
         value = value.item()
     if is_verdict(value):
@@ -44,7 +44,7 @@ def as_reward(value: Any, source: str) -> float:
 
 
 def read_grade(grade: Any, source: str) -> tuple[float, dict[str, float]]:
-    """The reward, and its parts if it has names for them."""
+    """Return a grade's total reward, and its named parts if the grade is a dict."""
     if not isinstance(grade, Mapping):
         return as_reward(grade, source), {}
     if not grade:
@@ -54,5 +54,5 @@ def read_grade(grade: Any, source: str) -> tuple[float, dict[str, float]]:
 
 
 def reaches(total: float, win_reward: float) -> bool:
-    """Ten steps of 0.1 reach 1."""
+    """Return whether `total` is at least `win_reward`, allowing for rounding so that ten steps of 0.1 reach 1."""
     return total >= win_reward or math.isclose(total, win_reward, rel_tol=1e-6)

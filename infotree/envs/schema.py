@@ -1,4 +1,4 @@
-"""`@tool`, and what it makes of a method: a JSON schema and a check of the arguments."""
+"""The `@tool` decorator, and the JSON schema and argument validation that are built from a tool's method."""
 
 import functools
 import inspect
@@ -38,7 +38,7 @@ def tool(method: Any = None, /, *, cost: float = 1.0) -> Any:
 
 
 class Tool:
-    """What an environment knows of one tool."""
+    """One tool of an environment: its schema, its cost and the validator of its arguments."""
 
     def __init__(self, name: str, method: Callable[..., Any]) -> None:
         import pydantic  # here, so that `import infotree` stays quick
@@ -64,12 +64,12 @@ class Tool:
         except pydantic.PydanticUserError as error:
             raise TypeError(f"The tool {name!r} has a parameter whose type cannot be written as JSON.") from error
         for part in (parameters, *parameters["properties"].values()):
-            part.pop("title", None)  # it repeats the name, at a price in prompt tokens
+            part.pop("title", None)  # the title repeats the name and wastes prompt tokens
         parameters = {"type": "object", **parameters}
         self.schema = {"type": "function", "function": {"name": name, "description": summary, "parameters": parameters}}
 
     def run(self, env: Any, arguments: dict[str, Any]) -> Any:
-        """The method is looked up on the class, so that episode state may have the same name as a tool."""
+        """Call the tool's method. It is looked up on the class, so an instance attribute may have the same name."""
         return getattr(type(env), self._name)(env, **arguments)
 
     def check(self, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -91,7 +91,7 @@ class Tool:
 
 @functools.cache
 def tools_of(cls: type) -> dict[str, Tool]:
-    """The tools of a class by name. A method that overrides a tool stays one; setting the name to None removes it."""
+    """Return a class's tools by name. An override of a tool is still a tool; setting the name to None removes it."""
     methods = {
         name: member
         for base in reversed(cls.__mro__)

@@ -43,7 +43,7 @@ def encodable(text: str) -> str:
 
 
 class _SharedTexts(Sequence[str]):
-    """A live view: AsyncVectorEnv reads shared memory once, and hands out a deep copy of the result at each step."""
+    """A live view of the texts in shared memory. AsyncVectorEnv makes it once, and deep-copies it at each step."""
 
     def __init__(self, memory: Any) -> None:
         self._lengths, self._buffers = memory

@@ -10,7 +10,7 @@ from typing import Any, ClassVar
 import gymnasium
 
 from infotree.envs import messages, pictures
-from infotree.envs.optional import is_a, setting
+from infotree.envs.optional import check_settings, is_a, setting
 from infotree.errors import InfrastructureError
 
 logger = logging.getLogger(__name__)
@@ -50,7 +50,7 @@ class Task:
 
 
 def text_of(task: Task) -> str:
-    """The prompt as one string, which is the first observation."""
+    """Return the task's prompt as one string, which is the first observation."""
     return task.prompt if isinstance(task.prompt, str) else messages.as_text(messages.checked(task.prompt))
 
 
@@ -89,6 +89,8 @@ class TaskEnv(gymnasium.Env[str, str]):
     """An episode is a win if its rewards add up to this, unless `grade` returned True or False."""
     cutoff_reward: float = -1.0
     """The reward added when an episode runs out of tokens or calls. Keep it below the reward for finishing."""
+    shared_luck: bool = False
+    """If True, all rollouts of a tree make the same random draws. Otherwise each has its generators seeded afresh."""
 
     uses_global_random: bool = False
     """If True, each episode has its own state of `random` and `numpy.random`, and calls run one at a time."""
@@ -97,6 +99,7 @@ class TaskEnv(gymnasium.Env[str, str]):
     """All the tasks of the environment."""
     _task: Task | None = None
     _running = False
+    _game_name: str | None = None  # its name in logs, where one class serves many games
 
     def check_ready(self) -> None:
         """Raise an error that says what to fix if episodes cannot work here. Runs call this before loading a model."""
@@ -115,6 +118,7 @@ class TaskEnv(gymnasium.Env[str, str]):
             UnusableTaskError: The named task cannot be set up. A random task is replaced instead, with a warning.
         """
         super().reset(seed=seed)
+        check_settings(self)
         unusable: set[str] = set()
         while True:
             task = self._choose(options or {})
@@ -149,7 +153,7 @@ class TaskEnv(gymnasium.Env[str, str]):
             raise gymnasium.error.ResetNeeded("No episode is running: it ended, failed or never began. Call reset().")
         if not isinstance(action, str):
             raise TypeError(f"An action is one assistant turn as a str, not {type(action).__name__}.")
-        self._running = False  # stays so if a tool or the grader raises, since the turn is then half done
+        self._running = False  # stays False if a tool or the grader raises, since the turn is then half done
 
     def _choose(self, options: dict[str, Any]) -> Task:
         for key in options:

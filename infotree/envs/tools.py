@@ -49,17 +49,17 @@ class BashTool(SandboxTool):
 
 
 def run_code(env: ToolEnv, language: Language, code: str) -> Result:
-    """Run a tool's code in the sandbox. Whatever this raises ends the episode without a reward."""
+    """Run a tool's code in the sandbox. Any exception from here ends the episode without a reward."""
     try:
         return env.sandbox.run(language, code, env.tool_timeout)
     except InfrastructureError:
         raise
-    except Exception as error:  # the code's own faults come back as results, so this one is not the model's
+    except Exception as error:  # errors in the code come back as results, so this is not the model's fault
         raise SandboxError(f"The sandbox failed: {error!r}") from error
 
 
 def ending_note(env: ToolEnv, result: Result) -> str:
-    """What the model is told about a call that was cut short."""
+    """Return the message for the model about a call that timed out or crashed, or "" for any other call."""
     return {
         "timeout": f"Error: timed out after {env.tool_timeout:g} s. The state from earlier calls is kept.",
         "crash": "Error: the process crashed. The state from earlier calls is kept.",

@@ -1,4 +1,4 @@
-"""`infotree eval` and `infotree check`: flags to an environment, an agent and what came of them."""
+"""`infotree eval` and `infotree check`: build the environment and agent from flags, run, and print the results."""
 
 import argparse
 import os
@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any
 
 from infotree.agents import Agent, ChatFormat, Policy, ServerAgent, VLLMPolicy, VLLMServerPolicy
-from infotree.agents.loop import Player
+from infotree.agents.loop import AgentLike
 from infotree.agents.policies.loading import load_processing, naming_missing_folder
 from infotree.agents.policies.vllm.requests import TOP_K, check_temperature
 from infotree.agents.vision import tokenizer_of
@@ -17,15 +17,15 @@ from infotree.evaluation.check.run import check
 from infotree.evaluation.run import evaluate
 from infotree.evaluation.summary import describe
 
-# The flags that decide the results. Where the model or the code runs may change from one run to the next.
+# The flags that affect the results, and so must match on resuming. Where the model or its code runs may change.
 _SETTINGS = ["env", "env_kwargs", "max_tool_calls", "tool_timeout", "model", "max_tokens", "temperature"]
 _SETTINGS += ["system_prompt", "fenced_python", "chat_template_kwargs", "request_kwargs", "vllm"]
+_SETTINGS += ["history_turns", "max_turns", "win_reward", "cutoff_reward", "shared_luck"]
 
 
 def run(options: argparse.Namespace) -> None:
     _check_flags(options)
     settings = {name: getattr(options, name) for name in _SETTINGS}
-    settings |= {name: getattr(options, name) for name in ("history_turns", "max_turns", "win_reward", "cutoff_reward")}
     with _env(options, options.fenced_python) as env:
         options.output_dir.mkdir(parents=True, exist_ok=True)
         summary = evaluate(
@@ -72,7 +72,7 @@ def _check_flags(options: argparse.Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} has no effect {when}.")
 
 
-def _agent(options: argparse.Namespace) -> Player:
+def _agent(options: argparse.Namespace) -> AgentLike:
     if options.base_url and not options.vllm:
         return ServerAgent(
             options.model,

@@ -1,4 +1,4 @@
-"""The folder of an evaluation. An episode is on disk as soon as it ends, so a killed run loses none."""
+"""The output folder of an evaluation. Each episode is saved as soon as it ends, so a killed run loses none."""
 
 import json
 from collections.abc import Iterator
@@ -28,7 +28,7 @@ class EpisodeLog:
 
 @contextmanager
 def open_log(folder: Path, settings: dict[str, Any]) -> Iterator[EpisodeLog]:
-    """Take the folder for this run alone. Episodes that are there must have been played with the same settings."""
+    """Lock the folder and yield its episode log. Episodes already saved there must have the same settings."""
     folder.mkdir(parents=True, exist_ok=True)
     try:
         lock = FileLock(folder / ".lock").acquire(timeout=0)
@@ -50,7 +50,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 def _check_settings(folder: Path, settings: dict[str, Any]) -> None:
     saved = json.loads((folder / "settings.json").read_text())
     storage.check_version(folder, saved.pop("format_version", None), FORMAT_VERSION)
-    # A folder from before tasks had pictures has no checksum of them, and needs `text_only` to get the same tasks.
+    # A folder written before tasks had pictures has no picture checksum, and needs `text_only` to get the same tasks.
     saved.setdefault("picture_checksum", settings.get("picture_checksum"))
     for each in (saved, settings):
         if isinstance(options := each.get("env_kwargs"), dict):

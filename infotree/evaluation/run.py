@@ -13,7 +13,7 @@ from typing import Any
 from tqdm.auto import tqdm
 
 from infotree import storage
-from infotree.agents.loop import Player
+from infotree.agents.loop import AgentLike
 from infotree.envs import pictures
 from infotree.envs.making import ready
 from infotree.envs.task_env import Task
@@ -27,12 +27,12 @@ from infotree.search.tree import Tree
 
 logger = logging.getLogger(__name__)
 
-_FAILURES_IN_A_ROW = 20  # of different tasks; by then something is down
+_FAILURES_IN_A_ROW = 20  # after this many different tasks fail in a row, assume that a service is down
 
 
 def evaluate(
     env: Any,
-    agent: Player,
+    agent: AgentLike,
     output_dir: str | os.PathLike[str],
     samples: int = 1,
     *,
@@ -108,7 +108,7 @@ def evaluate(
 
 
 def _checksum(tasks: Sequence[Task]) -> str:
-    """Changes with any task's id, prompt or plain answer."""
+    """Return a checksum of the tasks' ids, prompts and JSON-serializable answers. Raise if an id is repeated."""
     for task_id, count in Counter(task.id for task in tasks).most_common(1):
         if count > 1:
             raise ValueError(f"{count} tasks have the id {task_id!r}, so their episodes could not be told apart.")
@@ -119,7 +119,7 @@ def _checksum(tasks: Sequence[Task]) -> str:
 
 
 def _picture_checksum(tasks: Sequence[Task]) -> str:
-    """Of each picture as it is given, since decoding them all would take long."""
+    """Return a checksum of the tasks' pictures as they are given, since decoding them all would be slow."""
     digest = hashlib.sha256()
     for task in tasks:
         for image in task.images:
@@ -128,7 +128,7 @@ def _picture_checksum(tasks: Sequence[Task]) -> str:
 
 
 def _write_submission(path: Path, env: Any, tasks: Sequence[Task], log: EpisodeLog) -> None:
-    """A task that was not answered gets an empty answer: a leaderboard wants a row for each."""
+    """Write the leaderboard's file. It needs a row for every task, so an unanswered task gets an empty answer."""
     last_turns = {episode.task_id: episode.leaves[0].turn for episode in log}
     answers = {task_id: turn.text for task_id, turn in last_turns.items() if turn.ending == "answer"}
     rows = (env.submission(task, answers.get(task.id, "")) for task in tasks)

@@ -11,12 +11,15 @@ _Z = 1.959964  # 95% of a normal distribution
 
 
 def pass_at(k: int, outcomes: Sequence[bool]) -> float:
-    """The chance that k of these episodes, drawn without replacement, hold a win. It is unbiased (Chen et al. 2021)."""
+    """Return the chance that k of these episodes, drawn without replacement, include a win.
+
+    This is the unbiased estimator of pass@k (Chen et al. 2021).
+    """
     return 1 - math.comb(len(outcomes) - sum(outcomes), k) / math.comb(len(outcomes), k)
 
 
 def estimate(values: Sequence[float]) -> dict[str, Any]:
-    """The mean of one value in [0, 1] for each task, with Wilson's 95% interval.
+    """Return the mean of per-task values in [0, 1], with Wilson's 95% interval.
 
     Tasks are the sample, as episodes of one task are not independent. Values between 0 and 1 vary less than wins and
     losses with the same mean, so the interval errs on the wide side.
@@ -30,7 +33,7 @@ def estimate(values: Sequence[float]) -> dict[str, Any]:
 
 
 def mean_reward(rewards: Iterable[Sequence[float]]) -> dict[str, Any]:
-    """The mean of each task's mean, with Student's 95% interval over tasks. One task gives no interval."""
+    """Return the mean of the tasks' mean rewards, with Student's 95% interval if there are two or more tasks."""
     means = [fmean(each) for each in rewards if each]
     if len(means) < 2:
         return {"value": means[0] if means else None, "low": None, "high": None, "tasks": len(means)}
@@ -39,12 +42,12 @@ def mean_reward(rewards: Iterable[Sequence[float]]) -> dict[str, Any]:
 
 
 def scores(outcomes: Iterable[Sequence[bool]], samples: int) -> dict[str, dict[str, Any]]:
-    """A task counts in a figure if it has the finished episodes that the figure needs."""
+    """Return mean@k, best@k and pass@k. Each metric covers only the tasks with enough finished episodes for it."""
     tasks = [each for each in outcomes if each]
-    figures = {
+    metrics = {
         f"mean@{samples}": estimate([sum(each) / len(each) for each in tasks]),
         f"best@{samples}": estimate([any(each) for each in tasks if len(each) == samples]),
     }
     for k in sorted({samples, *(2**power for power in range(samples.bit_length()))}):
-        figures[f"pass@{k}"] = estimate([pass_at(k, each) for each in tasks if len(each) >= k])
-    return figures
+        metrics[f"pass@{k}"] = estimate([pass_at(k, each) for each in tasks if len(each) >= k])
+    return metrics

@@ -1,4 +1,4 @@
-"""What an evaluation found, as `summary.json` and as text."""
+"""The results of an evaluation, as the contents of `summary.json` and as text."""
 
 from collections import Counter, defaultdict
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ _MOST_GROUPS = 50
 
 @dataclass(frozen=True)
 class Outcome:
-    """What is kept in memory of a finished episode."""
+    """The result of a finished episode, which stays in memory while its transcript does not."""
 
     won: bool
     ending: str
@@ -80,10 +80,10 @@ def describe(summary: dict[str, Any]) -> str:
 
 
 def score_rows(summary: dict[str, Any]) -> dict[str, dict[str, float]]:
-    """Each score that covers a task, and then each group's mean."""
+    """Return the scores to display: the overall scores, then each group's mean. Omit those that cover no task."""
     rows, mean = dict(summary["scores"] or {}), f"mean@{summary['samples']}"
     for key, groups in summary["groups"].items():
-        rows |= {f"{mean}, {key} {name!r}": figures[mean] for name, figures in groups.items()}
+        rows |= {f"{mean}, {key} {name!r}": metrics[mean] for name, metrics in groups.items()}
     return {name: row for name, row in rows.items() if row["tasks"]}
 
 

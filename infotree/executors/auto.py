@@ -5,9 +5,10 @@ from infotree.executors.base import Executor, Machine, Sandbox
 
 
 class AutoExecutor(Executor):
-    """The first that works of local, Docker and Landlock. It chooses on first use: many envs never need a sandbox.
+    """An executor that delegates to the first of local, Docker and Landlock that works.
 
-    A choice is final, since they do not offer the same packages.
+    It chooses on first use, because many environments never need a sandbox. The choice is final, because the executors
+    do not offer the same packages.
     """
 
     def __init__(self, local: Executor, docker: Executor, landlock: Executor | None = None) -> None:

@@ -1,4 +1,4 @@
-"""The protocol that every executor implements. `tests/executors/test_conformance.py` is its full statement."""
+"""The protocol that every executor implements. `tests/executors/test_conformance.py` specifies it in full."""
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
@@ -26,11 +26,11 @@ class Result:
 
 
 class Resource(ABC):
-    """Something that holds processes or files until it is closed or collected."""
+    """Something that holds processes or files until it is closed or garbage-collected."""
 
     @abstractmethod
     def close(self) -> None:
-        """Free it. Closing twice is harmless."""
+        """Free the resource. Closing twice is harmless."""
 
     def __enter__(self) -> Self:
         return self
@@ -67,19 +67,19 @@ class Sandbox(Resource):
 
 @dataclass(frozen=True)
 class Exit:
-    """How a program that `Machine.execute` ran came to an end."""
+    """The exit code and output of a program that `Machine.execute` ran."""
 
-    code: int | None  # None if the time ran out
+    code: int | None  # None after a timeout
     stdout: str
     stderr: str
 
 
 class Machine(Sandbox):
-    """A sandbox that is a whole throwaway machine, with a live shell as root. Forks of it are machines too."""
+    """A sandbox that is a whole throwaway machine, with a live shell as root. Its forks are machines too."""
 
     @abstractmethod
     def execute(self, argv: Sequence[str], timeout: float) -> Exit:
-        """Run a program as root in a process of its own, apart from the shell. Jobs that it starts stay."""
+        """Run a program as root in its own process, outside the shell. Its background jobs keep running."""
 
 
 class Snapshot(Resource):

@@ -19,8 +19,8 @@ _FILES = {
 
 
 def command(stack: ExitStack) -> tuple[list[str], list[int]]:
-    """The words to put before the program, and the descriptors they name, which `stack` closes."""
-    # No --die-with-parent, which follows the starting thread; the supervisor watches its socket instead.
+    """Return the command line to put before the program, and the descriptors that it uses. `stack` closes them."""
+    # No --die-with-parent, which fires when the starting thread exits; the supervisor watches its socket instead.
     words = [_find(), "--unshare-user", "--unshare-pid", "--unshare-net", "--unshare-ipc", "--unshare-uts"]
     words += ["--unshare-cgroup-try", "--as-pid-1", "--hostname", "sandbox", "--uid", "0", "--gid", "0"]
     words += ["--cap-add", "ALL", "--proc", "/proc", "--dir", "/tmp", "--dir", "/dev/shm", "--dir", "/home/sandbox"]
@@ -40,7 +40,7 @@ def command(stack: ExitStack) -> tuple[list[str], list[int]]:
 
 
 def remedy() -> str:
-    """What to do about a failure to start."""
+    """Return advice on what to do when bubblewrap fails to start."""
     with suppress(OSError):
         if Path("/proc/sys/kernel/apparmor_restrict_unprivileged_userns").read_text().strip() == "1":
             return (
@@ -55,7 +55,10 @@ def remedy() -> str:
 
 
 def _find() -> str:
-    """The system's build gets security updates. The wheel's is for machines where only pip can be used."""
+    """Return the path of bwrap, preferring the system's build, which gets security updates.
+
+    The wheel's build is for machines where only pip can be used.
+    """
     if found := shutil.which("bwrap"):
         return found
     with suppress(ImportError, RuntimeError, OSError):
@@ -73,14 +76,14 @@ def _system() -> list[str]:
         elif os.path.exists(path):
             words += ["--ro-bind", path, path]
     if (sh := os.path.realpath("/bin/sh")).endswith("/dash") and (bash := shutil.which("bash", path="/usr/bin:/bin")):
-        words += ["--ro-bind", bash, sh]  # dash gives up when a signal interrupts a fork that waits for the gate
+        words += ["--ro-bind", bash, sh]  # dash fails if a signal interrupts a fork that waits for the `Gate`
     return words
 
 
 def _python() -> tuple[list[str], dict[str, str]]:
-    """This Python and its packages, as a virtual environment."""
+    """Return the arguments and files that expose this Python and its packages as a virtual environment."""
 
-    def inside(path: Path) -> str:  # each sandbox has its own /tmp, which would cover a Python there
+    def inside(path: Path) -> str:  # each sandbox has its own /tmp, which would hide a Python installed there
         return f"{GUEST_PARENT}/base{path}" if path.is_relative_to("/tmp") else str(path)
 
     words, executable = [], visible.executable()

@@ -21,7 +21,7 @@ from infotree.executors.guest import wire
 from infotree.executors.limits import Limits, checked_timeout
 
 _Made = TypeVar("_Made", bound="_Remote")
-# Takes the control socket, a log, and a stack for what is to be cleared up once the supervisor has gone.
+# Starts a supervisor. Takes the control socket, a log file, and a stack of cleanups to run after the supervisor exits.
 Launch = Callable[[int, IO[bytes], ExitStack], "subprocess.Popen[bytes]"]
 CLOSED = "the sandbox's executor is closed, or belongs to another process"
 VARIABLES = {
@@ -30,8 +30,8 @@ VARIABLES = {
     "PYTHONDONTWRITEBYTECODE": "1",  # a module rewritten within a second would be read from a stale cache
     "PYTHONUNBUFFERED": "1",
     "PYTHONINTMAXSTRDIGITS": "0",  # or print(3**20000) fails
-    "MALLOC_ARENA_MAX": "1",  # each further arena takes 64 MB of the limit on memory
-    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),  # threads do not fork
+    "MALLOC_ARENA_MAX": "1",  # each extra arena takes 64 MB of the memory limit
+    **dict.fromkeys(("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"), "1"),  # a fork loses threads
 }
 """The environment variables of a sandbox. On a remote machine, set them for `COMMAND`."""
 
@@ -44,14 +44,14 @@ def module_names(preload: Iterable[str]) -> tuple[str, ...]:
 
 
 class Client(ABC):
-    """A way to reach a supervisor, from any thread."""
+    """The base class of connections to a supervisor. Any thread may use a client."""
 
     def __init__(self, limits: Limits) -> None:
         self.limits = limits
         self.ids = itertools.count(1)
 
     def start(self, lease: object = None) -> Sandbox:
-        """Start an episode. It and all that is forked from it hold `lease` until they are closed or collected."""
+        """Start a sandbox. It and its descendants keep `lease` alive until they are closed or garbage-collected."""
         return RemoteSandbox.create(self, "fork", 0, lease)
 
     def request(self, header: wire.Header, body: bytes = b"", seconds: float = 0) -> tuple[wire.Header, bytes]:
@@ -62,7 +62,7 @@ class Client(ABC):
 
     @abstractmethod
     def discard(self, key: int) -> None:
-        """Close something without waiting or locking, as the garbage collector must."""
+        """Close a sandbox or snapshot by its id, without waiting or locking, so that a finalizer may call this."""
 
     @abstractmethod
     def _exchange(self, header: wire.Header, body: bytes, seconds: float) -> tuple[wire.Header, bytes]:
@@ -70,7 +70,7 @@ class Client(ABC):
 
 
 class ProcessClient(Client):
-    """Holds one connection for each thread that is waiting, and none for an idle sandbox.
+    """A client of a local supervisor process. Each waiting thread uses one connection, and an idle sandbox none.
 
     The supervisor exits when the control socket closes, so it cannot outlive this process however that ends.
     """
@@ -100,7 +100,7 @@ class ProcessClient(Client):
         poll = select.poll()
         poll.register(self._control, select.POLLIN)
         while not poll.poll(100) and time.monotonic() < deadline:
-            if self._process.poll() is not None:  # bubblewrap's child would wait for it for ever
+            if self._process.poll() is not None:  # bubblewrap died, and its child would wait for it forever
                 with suppress(ProcessLookupError):
                     os.killpg(self._process.pid, signal.SIGKILL)
                 raise ConnectionError(f"it ended with status {self._process.returncode} while starting")
@@ -125,7 +125,7 @@ class ProcessClient(Client):
         except BaseException as error:
             if connection:
                 connection.close()  # which also stops a running call
-            if isinstance(error, ConnectionError):  # it is exiting; see it go, so that a retry starts another
+            if isinstance(error, ConnectionError):  # wait for the supervisor to exit, so that a retry starts another
                 with suppress(subprocess.TimeoutExpired):
                     self._process.wait(5)
             if isinstance(error, OSError | ValueError):
@@ -148,7 +148,7 @@ class ProcessClient(Client):
         return ours
 
     def _disown(self) -> None:
-        """In a forked child: leave the supervisor to the parent, and do not keep it alive."""
+        """Close a forked child's copies of the sockets, so that it neither stops the supervisor nor keeps it alive."""
         if hasattr(self, "_stop"):
             self._stop.detach()
             self._process.returncode = 0
@@ -256,7 +256,7 @@ class RemoteSnapshot(_Remote, Snapshot):
 
 
 def _checked(path: str) -> str:
-    """The model may have chosen the path, so a bad one is an `OSError` like any other."""
+    """Return the path if it is valid. The model may have chosen it, so a bad path raises an ordinary `OSError`."""
     path = os.fspath(path)
     try:
         encoded = path.encode(errors="surrogateescape")

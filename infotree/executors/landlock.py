@@ -1,4 +1,4 @@
-"""The host's side of a Landlock sandbox: its Python, what it may read, and what this kernel gives."""
+"""The host's side of a Landlock sandbox: its Python, what it may read, and what this kernel supports."""
 
 import glob
 import shutil
@@ -11,7 +11,7 @@ REMEDY = (
     "It needs Linux 5.13 or later with `landlock` in /sys/kernel/security/lsm. A container must allow Landlock's "
     "system calls, as Docker's default filter does; gVisor has none."
 )
-# Libraries fail on a file that exists and cannot be read, where they would do without one that is missing.
+# Libraries tolerate a missing settings file but fail on an unreadable one, so these files must be readable.
 _SETTINGS = (
     *(f"/etc/{name}" for name in ("group", "matplotlibrc", "mime.types", "nsswitch.conf", "os-release")),
     *("/etc/passwd", "/etc/ssl/openssl.cnf", "/proc/cpuinfo", "/proc/meminfo", "/sys/devices/system/cpu"),
@@ -26,7 +26,7 @@ def version() -> int:
 
 
 def gaps() -> list[str]:
-    """What this isolation does not cover on this kernel, and what the code cannot do under it."""
+    """List what this isolation does not cover on this kernel, and what the model's code cannot do under it."""
     found = [
         "the code can tell whether a path of the host exists, and its size",
         "the limit on disk is measured ten times a second, so a call can pass it briefly",
@@ -40,7 +40,7 @@ def gaps() -> list[str]:
 
 
 def prepare(folder: Path) -> tuple[str, list[str]]:
-    """Make a virtual environment in `folder`. Returns its Python, and all the paths that sandboxes may read."""
+    """Make a virtual environment in `folder`. Return its Python, and all the paths that sandboxes may read."""
     if not version():
         raise SandboxError("this kernel has no Landlock")
     venv, executable, packages = folder / "venv", visible.executable(), visible.site_folders()

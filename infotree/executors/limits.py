@@ -36,7 +36,7 @@ def or_default(limits: Limits | None) -> Limits:
 
 
 def checked_timeout(timeout: float) -> float:
-    """A call's time in seconds, cut to a month so that no system call overflows."""
+    """Validate a call's timeout in seconds, and return it capped at a month so that no system call overflows."""
     if not (timeout > 0 and math.isfinite(timeout)):
         raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}")
     return min(float(timeout), 30 * 24 * 3600.0)

@@ -19,13 +19,16 @@ from infotree.executors.client import VARIABLES, ProcessClient, module_names
 from infotree.executors.limits import Limits, or_default
 
 _BOOT = "import sys; sys.path[0] = sys.argv.pop(); from guest.server import main; main()"
-_PATIENCE = 3600  # seconds beyond a call's own time: it may have to wait for those of the episode's other branches
+_PATIENCE = 3600  # seconds beyond a call's timeout, since it may queue behind the calls of other branches
 
 
 class _ForkingExecutor(Executor):
-    """Forks every sandbox from one warm interpreter, which starts on first use, and again after `close`."""
+    """An executor that forks every sandbox from one warm interpreter, which has the modules preloaded.
 
-    _walls: str  # see `guest.server.serve`
+    The interpreter starts on first use, and again after `close`.
+    """
+
+    _walls: str  # the kind of isolation; see `guest.server.serve`
 
     def __init__(self, *, preload: Iterable[str] = ("numpy", "sympy"), limits: Limits | None = None) -> None:
         self.preload, self.limits = module_names(preload), or_default(limits)
@@ -55,7 +58,7 @@ class _ForkingExecutor(Executor):
         return {**vars(self), "_client": None, "_locks": {}}
 
     def _lock(self) -> threading.Lock:
-        return self._locks.setdefault(os.getpid(), threading.Lock())  # a forked child may inherit one that is held
+        return self._locks.setdefault(os.getpid(), threading.Lock())  # a forked child may inherit a held lock
 
     def _connect(self) -> ProcessClient:
         if sys.platform != "linux":
@@ -95,7 +98,7 @@ class _ForkingExecutor(Executor):
                 words, fds = [], []
                 python, guest_parent = sys.executable, str(Path(__file__).parent)
                 config["folder"] = os.path.realpath(tempfile.mkdtemp(prefix=f"infotree-{owners.current()}-"))
-                left.callback(keeper.remove, config["folder"])  # if what should remove it is killed
+                left.callback(keeper.remove, config["folder"])  # in case the guest is killed before it cleans up
             if self._walls == "landlock":
                 python, config["readable"] = landlock.prepare(Path(config["folder"]))
             return subprocess.Popen(
@@ -106,7 +109,7 @@ class _ForkingExecutor(Executor):
                 cwd="/",
                 env={**VARIABLES, "PATH": f"{os.path.dirname(python)}:/usr/bin:/bin:/usr/sbin:/sbin"},
                 pass_fds=[control, *fds],
-                start_new_session=True,  # Ctrl-C is for the owner, who may want to carry on
+                start_new_session=True,  # Ctrl-C should reach only this process, which may choose to continue
             )
 
 

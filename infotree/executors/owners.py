@@ -9,19 +9,22 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Literal
 
-PATTERN = r"([0-9a-f]{12})\.(\d{1,9})\.(\d+)"  # where the pid has its meaning, the pid, and when it started
+PATTERN = r"([0-9a-f]{12})\.(\d{1,9})\.(\d+)"  # a hash of the host and namespaces, the pid, and its start time
 
 
 def current() -> str:
-    """The name of this process. It can be part of a file name or an image's tag."""
+    """Return the owner name of this process. The name is safe to use in a file name or an image's tag."""
     pid = os.getpid()
-    return f"{_place()}.{pid}.{_status(pid)[1]}"
+    return f"{_pid_scope()}.{pid}.{_status(pid)[1]}"
 
 
 def state(owner: str) -> Literal["alive", "dead", "unknown"]:
-    """An owner on another host, in another pid namespace or from before a restart is "unknown"."""
+    """Return whether an owner is alive.
+
+    The answer is "unknown" for an owner on another host, in another pid namespace or from before a reboot.
+    """
     match = re.fullmatch(PATTERN, owner)
-    if not match or match[1] != _place() or os.name != "posix":
+    if not match or match[1] != _pid_scope() or os.name != "posix":
         return "unknown"
     pid, started = int(match[2]), int(match[3])
     try:
@@ -29,12 +32,12 @@ def state(owner: str) -> Literal["alive", "dead", "unknown"]:
     except ProcessLookupError:
         return "dead"
     except PermissionError:
-        pass  # another user's
+        pass  # the process belongs to another user
     zombie, now = _status(pid)
     return "dead" if zombie or (now and started and now != started) else "alive"
 
 
-def _place() -> str:
+def _pid_scope() -> str:
     if sys.platform != "linux":
         parts = [socket.gethostname(), str(os.stat(Path.home()).st_ino)]
     else:
@@ -46,9 +49,9 @@ def _place() -> str:
 
 
 def _status(pid: int) -> tuple[bool, int]:
-    """Whether a process has exited, and when it started, or 0 if /proc does not say."""
+    """Return whether a process is a zombie, and its start time, which is 0 if /proc does not give it."""
     with suppress(OSError):
-        if os.readlink("/proc/self") == str(os.getpid()):  # or else this /proc is another namespace's
+        if os.readlink("/proc/self") == str(os.getpid()):  # otherwise /proc belongs to another pid namespace
             fields = Path(f"/proc/{pid}/stat").read_bytes().rpartition(b")")[2].split()
             return fields[0] == b"Z" and fields[17] == b"1", int(fields[19])
     return False, 0

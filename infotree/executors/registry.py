@@ -6,15 +6,15 @@ from infotree.executors.docker import DockerExecutor
 from infotree.executors.local import LandlockExecutor, LocalExecutor, UnsafeExecutor
 
 NAMES = ("auto", "local", "docker", "landlock", "e2b", "unsafe")
-# By name and image. Making one starts nothing, and a forked process starts its own.
+# The shared executors, by name and image. Creating an executor starts nothing, and a forked process starts its own.
 _shared: dict[tuple[str, str | None], Executor] = {}
 
 
 def get_executor(spec: str | Executor = "auto", image: str | None = None, *, machine: bool = False) -> Executor:
-    """Return the executor that this process shares under a name, or `spec` itself if it is one.
+    """Return the executor that this process shares under a name, or `spec` itself if it is an executor.
 
-    It starts on first use; `check()` says whether it can work here. "auto" never means "unsafe". It means "docker"
-    if there is an `image`, or if `machine` says that the caller needs whole machines.
+    The executor starts on first use; `check()` says whether it can work here. "auto" never means "unsafe". It means
+    "docker" if there is an `image`, or if `machine` says that the caller needs whole machines.
     """
     if not isinstance(spec, str | Executor):
         raise TypeError(f"executor must be a name or an Executor, not {spec!r}")

@@ -52,13 +52,13 @@ class Stream(Protocol):
     """A two-way stream of bytes. One thread reads while another writes. Either may raise once it is broken."""
 
     def read(self) -> bytes:
-        """Wait for more bytes. Returns nothing at the end."""
+        """Wait for more bytes and return them. Return b"" at the end of the stream."""
 
     def write(self, data: bytes) -> None:
         """Send all the bytes."""
 
     def close(self) -> None:
-        """End the stream, and a `read` that is waiting. Any thread may call this, more than once."""
+        """Close the stream, and wake any `read` that is waiting. Any thread may call this, more than once."""
 
 
 class StreamClient(Client):
@@ -73,13 +73,13 @@ class StreamClient(Client):
 
     def __init__(self, stream: Stream, config: Mapping[str, Any], limits: Limits, silence: float = 120) -> None:
         super().__init__(limits)
-        self._line, self._silence, self._pid = (
-            _Line(stream, max(limits.disk, limits.output + 4096)),
+        self._transport, self._silence, self._pid = (
+            _Transport(stream, max(limits.disk, limits.output + 4096)),
             silence,
             os.getpid(),
         )
         self._tags = itertools.count(1)
-        weakref.finalize(self, self._line.outbox.put, None)
+        weakref.finalize(self, self._transport.outbox.put, None)
         config = {"walls": "machine", "preload": (), "folder": "/tmp", **config, "limits": asdict(limits)}
         try:
             self._ask(0, json.dumps([_sources(), config]).encode() + b"\n", 300, 300)
@@ -88,43 +88,46 @@ class StreamClient(Client):
             raise
 
     def is_running(self) -> bool:
-        return self._pid == os.getpid() and not self._line.failure
+        return self._pid == os.getpid() and not self._transport.failure
 
     def close(self) -> None:
         if self._pid == os.getpid():
-            self._line.end(CLOSED)
+            self._transport.end(CLOSED)
 
     def discard(self, key: int) -> None:
-        self._line.outbox.put(wire.pack({"discard": key}))
+        self._transport.outbox.put(wire.pack({"discard": key}))
 
     def _exchange(self, header: wire.Header, body: bytes, seconds: float) -> _Reply:
         if self._pid != os.getpid():
             raise SandboxError(CLOSED)
         tag = next(self._tags)
-        # A call may have to wait for those of the episode's other branches.
+        # Allow an extra hour, since a call may queue behind the calls of the episode's other branches.
         return self._ask(tag, wire.pack({**header, "tag": tag}, body), seconds + 3600, self._silence)
 
     def _ask(self, tag: int, message: bytes, seconds: float, silence: float) -> _Reply:
-        line, start = self._line, time.monotonic()
-        box = line.boxes[tag] = queue.SimpleQueue()
+        transport, start = self._transport, time.monotonic()
+        box = transport.boxes[tag] = queue.SimpleQueue()
         try:
-            line.outbox.put(message)
-            while not line.failure:
+            transport.outbox.put(message)
+            while not transport.failure:
                 with suppress(queue.Empty):
                     if reply := box.get(timeout=min(silence, 1)):
                         return reply
-                if time.monotonic() > min(start + seconds, max(start, line.heard) + silence):
-                    line.end("the sandbox stopped answering")
-            raise SandboxError(line.failure)
+                if time.monotonic() > min(start + seconds, max(start, transport.heard) + silence):
+                    transport.end("the sandbox stopped answering")
+            raise SandboxError(transport.failure)
         except BaseException:
-            line.outbox.put(wire.pack({"cancel": tag}))  # which also stops a running call
+            transport.outbox.put(wire.pack({"cancel": tag}))  # which also stops a running call
             raise
         finally:
-            del line.boxes[tag]
+            del transport.boxes[tag]
 
 
-class _Line:
-    """The threads that use the stream. An interrupt cannot cut a message in two, and a finalizer can send one."""
+class _Transport:
+    """The reader and writer threads of a stream.
+
+    With a separate writer, Ctrl-C cannot cut a message in two, and a finalizer can send a message.
+    """
 
     def __init__(self, stream: Stream, max_body: int) -> None:
         self.outbox: queue.SimpleQueue[bytes | None] = queue.SimpleQueue()
@@ -146,7 +149,7 @@ class _Line:
             while (message := self.outbox.get()) is not None:
                 self._stream.write(message)
         except Exception as error:
-            time.sleep(1)  # what the other end said before it went is still to be read
+            time.sleep(1)  # let the reader receive what the other end sent before it exited
             self.end(f"the connection to the sandbox was lost: {error}")
         else:
             self.end(CLOSED)

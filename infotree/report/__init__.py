@@ -1,4 +1,4 @@
-"""The page of a run: its curves and its trees, in one HTML file."""
+"""The report of a run: its curves and its trees, in one HTML file."""
 
 from infotree.report.page import Page, view
 

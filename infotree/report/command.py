@@ -4,7 +4,7 @@ import argparse
 from pathlib import Path
 
 from infotree.report.page import view
-from infotree.report.runs import Choice, chosen_lines, evenly
+from infotree.report.runs import TreeFilter, chosen_lines, sample_evenly
 from infotree.search.records.tree_files import from_line
 
 _PRINTED = 10
@@ -12,7 +12,7 @@ _PRINTED = 10
 
 def run(options: argparse.Namespace) -> None:
     if options.print:
-        _print(options.runs, Choice(options.step, options.task), options.max_trees or _PRINTED)
+        _print(options.runs, TreeFilter(options.step, options.task), options.max_trees or _PRINTED)
         return
     first = options.runs[0]
     output = options.output or (first / "report.html" if first.is_dir() else first.with_name(f"{first.name}.html"))
@@ -22,13 +22,13 @@ def run(options: argparse.Namespace) -> None:
     print(f"Open {output} in a browser.")
 
 
-def _print(runs: list[Path], choice: Choice, most: int) -> None:
+def _print(runs: list[Path], choice: TreeFilter, most: int) -> None:
     for path in runs:
         lines = list(chosen_lines(path, choice))
         if not lines:
             raise ValueError(f"{path} has no tree {choice}".strip() + ".")
         is_mixed = len({part for part, _ in lines}) > 1
-        for part, line in evenly(lines, most):
+        for part, line in sample_evenly(lines, most):
             print(f"From {part}:\n" * is_mixed, end="")
             print(from_line(line.read(), line), end="\n\n")
         if len(lines) > most:

@@ -1,19 +1,19 @@
-"""Runs and trees as the plain data that `page.js` draws."""
+"""Converts runs and trees to the JSON data that `page.js` draws."""
 
 import io
 from collections import Counter
 from contextlib import suppress
 from typing import Any
 
+from infotree.agents.image_spans import ImageSpan
 from infotree.agents.loop import Turn
-from infotree.agents.shown import Shown
 from infotree.envs.pictures import as_url
-from infotree.report.runs import Run, figures_of
+from infotree.report.runs import Run, metrics_of
 from infotree.search.graph import states_of
 from infotree.search.nodes import Node, Origin
 from infotree.search.tree import Tree
 
-_SIDE, _PICTURE_BYTES = 640, 16 << 20
+_THUMBNAIL_SIDE, _PICTURE_BYTES = 640, 16 << 20
 CURVES = {
     "reward": "Reward",
     "tree/mixed_ratio": "Mixed-outcome ratio",
@@ -26,16 +26,16 @@ CURVES = {
 
 
 def of_run(run: Run) -> dict[str, Any]:
-    lines = run.figures or figures_of([tree for part, tree in run.trees if part == "training"])
-    # Of two evaluations at one step, the later counts.
+    lines = run.metrics or metrics_of([tree for part, tree in run.trees if part == "training"])
+    # If a step was evaluated twice, the later value is used.
     curves = {title: {line["step"]: line[name] for line in lines if name in line} for name, title in CURVES.items()}
-    # A reward's parts, and each environment of a mixture.
+    # Add a curve for each part of the reward, and for each environment of a mixture.
     names = dict.fromkeys(name for line in lines for name in line if name.endswith("/reward") or "rewards/" in name)
     curves |= {name: {line["step"]: line[name] for line in lines if name in line} for name in names}
     return {
         "name": run.name,
         "total": run.total,
-        "curvesFromTrees": bool(lines) and not run.figures,
+        "curvesFromTrees": bool(lines) and not run.metrics,
         "curves": {title: sorted(points.items()) for title, points in curves.items()},
         "scores": run.scores,
         "trees": [_tree(tree) | {"part": part} for part, tree in run.trees],
@@ -43,12 +43,15 @@ def of_run(run: Run) -> dict[str, Any]:
 
 
 def thumbnails(runs: list[Run]) -> dict[str, str]:
-    """Each picture once, by its name. Those that are missing, or do not fit in the page, are left out."""
+    """Return a thumbnail's data URL for each picture, by name.
+
+    Skip missing pictures, and stop once the page's size limit for pictures is passed.
+    """
     urls, room = {}, _PICTURE_BYTES
     for name, shown in {s.name: s for run in runs for _, tree in run.trees for s in tree.all_pictures}.items():
         with suppress(OSError, ValueError):
             image = shown.picture.image.copy()
-            image.thumbnail((_SIDE, _SIDE))
+            image.thumbnail((_THUMBNAIL_SIDE, _THUMBNAIL_SIDE))
             image.save(file := io.BytesIO(), "WEBP", quality=85)
             urls[name] = as_url(file.getvalue(), "webp")
             if (room := room - len(urls[name])) < 0:
@@ -76,6 +79,7 @@ def _tree(tree: Tree) -> dict[str, Any]:
         "prompt": tree.prompt,
         "wins": sum(leaf.turn.is_win for leaf in tree.leaves),
         "mixed": tree.is_mixed,
+        "restartTurns": tree.restart_turns,
         "leaves": len(tree.leaves),
         "weight": tree.weight,
         "dropped": tree.dropped,
@@ -97,7 +101,7 @@ def _node(node: Node) -> dict[str, Any]:
     return shown | _turn(node.turn)
 
 
-def _pictures(shown: tuple[Shown, ...]) -> dict[str, Any]:
+def _pictures(shown: tuple[ImageSpan, ...]) -> dict[str, Any]:
     return {"pictures": [each.name for each in shown]} if shown else {}
 
 

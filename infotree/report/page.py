@@ -1,4 +1,4 @@
-"""Puts runs, the script and the style into one page, which may load nothing else."""
+"""Builds one self-contained HTML page from the runs, the JavaScript and the CSS. The page may load nothing else."""
 
 import base64
 import hashlib
@@ -11,7 +11,7 @@ from pathlib import Path
 
 from infotree import storage
 from infotree.report import contents
-from infotree.report.runs import Choice, Run, read_run
+from infotree.report.runs import Run, TreeFilter, read_run
 from infotree.search.tree import Tree
 
 _SCRIPTS = ("elements.js", "curves.js", "tree.js", "node.js", "page.js")
@@ -48,17 +48,20 @@ def view(
     """
     if not sources or (max_trees is not None and max_trees < 1):
         raise ValueError("Give a run or a tree to view, and a max_trees of 1 or more.")
-    choice, paths = Choice(step, task), [Path(each) for each in sources if not isinstance(each, Tree)]
+    choice, paths = TreeFilter(step, task), [Path(each) for each in sources if not isinstance(each, Tree)]
     runs = [read_run(path, _name(path, paths), choice, max_trees, 1 / len(paths)) for path in paths]
-    if trees := [("training", each) for each in sources if isinstance(each, Tree) and choice.takes(each)]:
+    if trees := [("training", each) for each in sources if isinstance(each, Tree) and choice.matches(each)]:
         runs.append(Run("trees", trees, len(trees)))
-    if choice != Choice() and not any(run.trees for run in runs):
+    if choice != TreeFilter() and not any(run.trees for run in runs):
         raise ValueError(f"There is no tree {choice}.")
     return Page(_html(runs, choice))
 
 
 def _name(path: Path, paths: list[Path]) -> str:
-    """As little of its path as tells it from the others: a page is shared, and a whole path may be private."""
+    """Return the shortest ending of `path` that tells it from the other paths.
+
+    Pages get shared, and a full path may be private.
+    """
     parts, others = (
         path.resolve().parts,
         {other.resolve().parts for other in paths if other.resolve() != path.resolve()},
@@ -67,7 +70,7 @@ def _name(path: Path, paths: list[Path]) -> str:
     return "/".join(parts[-length:])
 
 
-def _html(runs: list[Run], choice: Choice) -> str:
+def _html(runs: list[Run], choice: TreeFilter) -> str:
     folder = files("infotree.report") / "assets"
     script = '"use strict";\n' + "\n".join((folder / name).read_text("utf-8") for name in _SCRIPTS)
     style = (folder / "page.css").read_text("utf-8")
@@ -76,7 +79,7 @@ def _html(runs: list[Run], choice: Choice) -> str:
         "choice": str(choice),
         "pictures": contents.thumbnails(runs),
     }
-    # With "<" spelled as an escape, no text can end the element that holds it.
+    # Escape "<", so that no text in the data can close the HTML element around it.
     text = json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", "\\u003c")
     policy = f"default-src 'none'; script-src {_digest(script)}; style-src {_digest(style)}; img-src data:"
     template = (folder / "page.html").read_text("utf-8")

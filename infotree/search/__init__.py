@@ -1,4 +1,8 @@
-"""Rollout trees, forkable environments and the scheduler. Strategies and records are in folders."""
+"""Rollout trees, forkable environments and the scheduler, for the method of Hu et al. (arXiv 2605.05262, "the paper").
+
+An episode runs from a task's prompt to a leaf. A rollout, or branch, is the part of an episode that was sampled in one
+go, from the root or from a fork. "Credit" is another word for advantages. Strategies and records are in folders.
+"""
 
 from infotree import moved
 from infotree.search.env import TreeSearchEnv
@@ -10,6 +14,7 @@ from infotree.search.strategies.estimators import GroupAdvantage, HierarchicalAd
 from infotree.search.strategies.selectors import UUCB
 from infotree.search.strategies.state_graph import Frontier, InheritedCredit, UntilSolved
 from infotree.search.strategies.strategy import Strategy
+from infotree.search.strategies.unbiased import RolloutAdvantage
 from infotree.search.tree import Tree
 
 __all__ = [
@@ -20,6 +25,7 @@ __all__ = [
     "HierarchicalAdvantage",
     "InheritedCredit",
     "Node",
+    "RolloutAdvantage",
     "Strategy",
     "Tree",
     "TreeSearch",

@@ -10,31 +10,35 @@ from typing import Any, NamedTuple
 import gymnasium
 from gymnasium.utils.env_checker import data_equivalence
 
-from infotree.envs import pictures
+from infotree.agents.loop import Step
+from infotree.envs import optional, pictures
 from infotree.envs.base import ToolEnv
+from infotree.envs.copying import luck
 from infotree.envs.copying.keys import key_function
 from infotree.envs.copying.randomness import guard_for
 from infotree.envs.copying.state import FrozenState, layers_of
-from infotree.envs.copying.ways import Blanks, way_to_fork
+from infotree.envs.copying.ways import EnvFactory, way_to_fork
+from infotree.envs.task_env import TaskEnv
 from infotree.errors import ForkError
 from infotree.executors.base import Resource
 
 
 class _Played(NamedTuple):
-    """An episode so far: the arguments of its reset with the observation, and each action with its four results."""
+    """The record of an episode, for a replay: its reset's arguments and observation, and each action's results."""
 
     reset: dict[str, Any]
     opening: Any
     steps: tuple[tuple[Any, tuple[Any, ...]], ...] = ()
+    reseeds: tuple[tuple[int, int], ...] = ()  # how many steps came before each, and its seed
 
 
 class EnvSnapshot(Resource):
     """A frozen environment. It outlives its source and its forks, and is freed when closed or collected."""
 
     def __init__(self, env: "TreeSearchEnv", played: _Played | None) -> None:
-        self._way, self._blanks, self._played = env.fork_by, env._blanks, played
+        self._way, self._factory, self._played = env.fork_by, env._factory, played
         self._classes = [type(layer) for layer in layers_of(env)]
-        self._state = None if env._blanks else env._on_its_thread(lambda: FrozenState(layers_of(env)))
+        self._state = None if env._factory else env._on_its_thread(lambda: FrozenState(layers_of(env)))
         self._is_closed = False
 
     def fork(self) -> "TreeSearchEnv":
@@ -60,23 +64,28 @@ class EnvSnapshot(Resource):
             raise ValueError("This snapshot is closed.")
 
     def _replay(self) -> "TreeSearchEnv":
-        assert self._blanks is not None
+        assert self._factory is not None
         fork, live = object.__new__(TreeSearchEnv), _Live(thread=ThreadPoolExecutor(1, "infotree-episode"))
         assert live.thread is not None
-        fork._wrap(live.thread.submit(self._blanks.make).result(), self._way, self._blanks, live)
+        fork._wrap(live.thread.submit(self._factory.make).result(), self._way, self._factory, live)
         fork._is_unplayed_copy = True
         with ExitStack() as undo:
             undo.callback(fork.close)
             if self._played is not None:
                 _compare("its first observation", self._played.opening, _seen(*fork.reset(**self._played.reset)))
-                for number, (action, results) in enumerate(self._played.steps, start=1):
-                    _compare(f"step {number}", results, _results(fork.step(action)))
+                steps, reseeds = self._played.steps, self._played.reseeds
+                for done in range(len(steps) + 1):
+                    for seed in (seed for before, seed in reseeds if before == done):
+                        fork.reseed(seed)
+                    if done < len(steps):
+                        action, results = steps[done]
+                        _compare(f"step {done + 1}", results, _results(fork.step(action)))
             undo.pop_all()
         return fork
 
 
 class _Live:
-    """What belongs to one running environment, and so is empty in a copy."""
+    """The thread and open resources of one running environment. A copy of it starts without them."""
 
     def __init__(self, transactions: Any = (), thread: ThreadPoolExecutor | None = None) -> None:
         self.transactions, self.thread = transactions, thread
@@ -95,26 +104,26 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             this wrapper before the first reset.
     """
 
-    shared_attributes = ("_blanks", "_played")
+    shared_attributes = ("_factory", "_played")
     _played: _Played | None
     _live: _Live
-    _is_fork: bool  # by copy
-    _is_unplayed_copy: bool  # a replay's, before its first reset
+    _is_fork: bool  # whether it was made by copying another
+    _is_unplayed_copy: bool  # whether it was made for a replay, and has not been reset yet
 
     def __init__(self, env: gymnasium.Env, fork_by: str | None = None) -> None:
         gymnasium.utils.RecordConstructorArgs.__init__(self, fork_by=fork_by)
         way = way_to_fork(env, fork_by)
-        self._wrap(env, way, None if way == "copy" else Blanks(env), _Live())
+        self._wrap(env, way, None if way == "copy" else EnvFactory(env), _Live())
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
         self._live.transactions = ()
-        if self._blanks is None:
+        if self._factory is None:
             return self._run(lambda: self.env.reset(seed=seed, options=options), seed)
         if seed is None:  # a replay needs one
             seed = random.Random(self._played and self._played.reset["seed"]).getrandbits(31)
-        blanks, arguments, self._played = self._blanks, {"seed": seed, "options": copy.deepcopy(options)}, None
+        factory, arguments, self._played = self._factory, {"seed": seed, "options": copy.deepcopy(options)}, None
         is_first, self._is_unplayed_copy = self._is_unplayed_copy, False
-        reset: Callable[..., Any] = (lambda **given: blanks.reset(self.env, **given)) if is_first else self.env.reset
+        reset: Callable[..., Any] = (lambda **given: factory.reset(self.env, **given)) if is_first else self.env.reset
         observation, info = self._run(lambda: reset(seed=seed, options=options), seed)
         self._played, self._is_recorded = _Played(arguments, copy.deepcopy(_seen(observation, info))), True
         return observation, info
@@ -129,8 +138,20 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             self._played, self._is_recorded = self._played._replace(steps=steps), True
         return outcome
 
+    def reseed(self, seed: int) -> None:
+        """Give the rest of this episode luck of its own, by seeding the environment's random generators afresh.
+
+        What has been drawn stays as it is, and later replays repeat the seeding. With `shared_luck`, this does nothing.
+        """
+        ours = (layer for layer in layers_of(self) if getattr(layer, "unwrapped", None) is self.unwrapped)
+        if any(optional.setting(layer, "shared_luck") for layer in ours):  # an adapter has its game's setting
+            return
+        self._on_its_thread(lambda: luck.reseed(self, seed))
+        if self._played is not None:
+            self._played = self._played._replace(reseeds=(*self._played.reseeds, (len(self._played.steps), seed)))
+
     def present_key(self) -> Hashable | None:
-        """What the environment's `state_key` gives now."""
+        """Return the environment's `state_key` for its present state."""
         self._live.key = self._live.key or key_function(self.env)
         return self._on_its_thread(self._live.key)
 
@@ -141,7 +162,7 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             TypeError: An attribute cannot be copied. The message names it.
             ForkError: A fork would not match this state, or would repeat steps that must not be repeated.
         """
-        if self._blanks and not self._is_recorded:
+        if self._factory and not self._is_recorded:
             raise ForkError("This episode cannot be replayed: a step failed, or it began before TreeSearchEnv was on.")
         if self.fork_by == "root" and self._played and self._played.steps:
             raise ForkError('With fork_by = "root", steps are never repeated, so an episode forks only at its start.')
@@ -178,7 +199,7 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def close(self) -> None:
         """Close the environment. A copy only frees its sandbox: a `close()` further in may free what it shares."""
         try:
-            if not (self._is_fork or (self._is_unplayed_copy and self._blanks and not self._blanks.are_new)):
+            if not (self._is_fork or (self._is_unplayed_copy and self._factory and not self._factory.are_new)):
                 self._on_its_thread(super().close)
         finally:
             if isinstance(self.unwrapped, ToolEnv):
@@ -191,11 +212,11 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         """Run the environment on one thread of its own, for state that needs it, such as a SQLite connection."""
         self._live.thread = self._live.thread or ThreadPoolExecutor(1, "infotree-episode")
 
-    def _wrap(self, env: gymnasium.Env, way: str, blanks: Blanks | None, live: _Live) -> None:
+    def _wrap(self, env: gymnasium.Env, way: str, factory: EnvFactory | None, live: _Live) -> None:
         gymnasium.Wrapper.__init__(self, env)
-        self.fork_by, self._blanks, self._live = way, blanks, live
+        self.fork_by, self._factory, self._live = way, factory, live
         self._played = None
-        self._is_recorded = not getattr(env.unwrapped, "_running", False)
+        self._is_recorded = not (isinstance(env.unwrapped, TaskEnv) and env.unwrapped._running)
         self._is_fork = self._is_unplayed_copy = False
         self._random = guard_for(layers_of(env))
 
@@ -212,7 +233,9 @@ def _seen(observation: Any, info: Any) -> Any:
 
 
 def _results(outcome: Any) -> tuple[Any, ...]:
-    return _seen(outcome[0], outcome[4]), *outcome[1:4]
+    """Return the parts of a step's result that a replay must repeat."""
+    step = Step(*outcome)
+    return _seen(step.observation, step.info), step.reward, step.terminated, step.truncated
 
 
 def _compare(where: str, recorded: Any, replayed: Any) -> None:

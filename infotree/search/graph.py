@@ -10,7 +10,7 @@ from infotree.search.tree import Tree
 
 
 def states_of(tree: Tree) -> list[int]:
-    """For each node, the first node that is in the same state: by its key, or else by the turns that led there."""
+    """Return, for each node, the id of the first node in the same state: with an equal key, or else equal turns."""
     first: dict[Hashable, int] = {}
     states: list[int] = []
     for node in tree.nodes:
@@ -27,10 +27,10 @@ def states_of(tree: Tree) -> list[int]:
 
 
 def step_rewards(tree: Tree) -> tuple[np.ndarray, float]:
-    """Each node's own reward, and the floor: what to take off a last reward before it is discounted.
+    """Return each node's own reward, and the floor, which is subtracted from a final reward before discounting.
 
-    A discount shrinks a late loss of -1, and so would pay for stalling. Less the floor, the worst ending is worth 0.
-    Where all endings are alike and win, they are worth 1, so that sooner is still better.
+    A discount shrinks a late loss of -1, and so would pay for stalling. Minus the floor, the worst ending is worth 0.
+    If all endings are equal wins, they are worth 1, so that sooner is still better.
     """
     totals = np.array([node.turn.reward for node in tree.nodes], float)
     rewards = totals - totals[[node.parent or 0 for node in tree.nodes]]
@@ -40,12 +40,12 @@ def step_rewards(tree: Tree) -> tuple[np.ndarray, float]:
 
 
 def discount_after(node: Node, discount: float) -> float:
-    """A turn is discounted once, however often it is cut."""
+    """Return the discount that follows a node. A turn is discounted once, however many segments it is cut into."""
     return 1.0 if node.turn.cut else discount
 
 
 def discounted_returns(tree: Tree, discount: float) -> list[list[float]]:
-    """For each leaf, and each turn of its path, the discounted reward from that turn on."""
+    """Return, for each leaf and each turn of its path, the discounted reward from that turn on."""
     rewards, floor = step_rewards(tree)
     returns = []
     for leaf in tree.leaves:
@@ -57,7 +57,7 @@ def discounted_returns(tree: Tree, discount: float) -> list[list[float]]:
 
 
 def turn_values(tree: Tree, states: list[int], discount: float) -> np.ndarray:
-    """Each node's q: its turn's reward, and the discounted value of the state that it reached.
+    """Return each node's q: its turn's reward plus the discounted value of the state that the turn reached.
 
     A state's value is the mean q of the turns that were sampled from it. An episode that the environment cut off takes
     the value of the state where it stopped, if that is known. If it was paid more than the worst ending, it keeps
@@ -69,9 +69,9 @@ def turn_values(tree: Tree, states: list[int], discount: float) -> np.ndarray:
     places = dict(zip(names.tolist(), range(len(names)), strict=True))
     target = np.array([places.get(states[node.id], -1) for node in turns])
     goes_on = np.array([not node.is_leaf for node in turns])
-    # Without a discount, a loop of such episodes would have no value, or an endless one.
+    # Without a discount, a loop of truncated episodes would have an undefined or infinite value.
     may_go_on = np.array([node.turn.ending == "truncated" and discount < 1 for node in turns]) & (target >= 0)
-    # Beyond what other steps pay, a cut-off's reward is for ending there. A loop would collect that again and again.
+    # A truncated turn's reward is clipped to the range of ordinary steps, or a loop would collect it repeatedly.
     is_step = np.array([not node.turn.cut for node in turns])
     steps = rewards[1:][goes_on & is_step] if (goes_on & is_step).any() else np.zeros(1)
     own, ending = rewards[1:].clip(steps.min(), steps.max()) * is_step, rewards[1:] - floor

@@ -36,6 +36,7 @@ class Node:
             mean. None marks a turn that this leaf does not train.
         origin: For a child of the root, how its rollout was started, such as by a rescue.
         key: Its `state_key`, as a number. Within a tree, equal keys have the same number.
+        round: For a leaf, the round in which its rollout began: 0 for the first. No rollout depends on its own round.
     """
 
     id: int
@@ -49,6 +50,7 @@ class Node:
     turn_advantages: tuple[float | None, ...] = ()
     origin: Origin | None = None
     key: int | None = None
+    round: int = 0
 
     @property
     def value(self) -> float:
@@ -67,7 +69,7 @@ class Selection:
 
     scores: dict[int, dict[str, float]]
     chosen: list[int]
-    stale: int = 0  # the back-ups that were still to come; above 0, the expansions are speculative
+    stale: int = 0  # the expansions that were still running; above 0, the expansions are speculative
 
 
 @dataclass(frozen=True)

@@ -1,4 +1,4 @@
-"""A tree as an outline, for a terminal or a notebook. No text from a model, tool or task can act in either."""
+"""A tree as an outline, for a terminal or a notebook. All text from a model, tool or task is escaped."""
 
 from collections.abc import Iterator
 from html import escape
@@ -29,7 +29,7 @@ class Outlined(Protocol):
 
 
 def printable(text: str) -> str:
-    """Control characters, and those that turn the direction of writing, are spelled out."""
+    """Escape the unprintable characters, such as control characters and those that reverse the text direction."""
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
@@ -48,7 +48,7 @@ def as_text(tree: Outlined) -> str:
 
 
 def as_html(tree: Outlined) -> str:
-    """Without scripts, which a notebook that is not trusted would drop. A click on a line opens its whole text."""
+    """Render the outline as HTML without scripts, which untrusted notebooks drop. A click shows a line's full text."""
 
     def item(label: str, *texts: str) -> str:
         blocks = "".join(f'<pre style="white-space:pre-wrap">{_html(text)}</pre>' for text in texts if text)
@@ -100,6 +100,6 @@ def _rolled_back(turns: list[Turn]) -> str:
 
 
 def _short(text: str, width: int = _WIDTH) -> str:
-    """Both ends, since a call's arguments and a final answer come last."""
+    """Shorten a text to `width`. Keep both ends, since a call's arguments and a final answer come last."""
     text = " ".join(text.split())
     return printable(text if len(text) <= width else f"{text[: width // 4]}…{text[width // 4 + 1 - width :]}")

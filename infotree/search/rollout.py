@@ -1,18 +1,19 @@
 """One episode on its way from a node to a leaf, and what happens when it fails."""
 
 import logging
+import random
 from collections.abc import Callable, Hashable
-from contextlib import ExitStack, closing
 from dataclasses import dataclass, field
-from typing import Any, Literal
+from typing import Literal, NamedTuple
 
 from infotree.agents.cuts import Cuts
-from infotree.agents.loop import Context, Episode, NoRewardError, Player, Turn
+from infotree.agents.loop import AgentLike, Context, Episode, NoRewardError, Step, Turn
 from infotree.agents.runner import Work
 from infotree.errors import ForkError, InfrastructureError
 from infotree.search.env import TreeSearchEnv
 from infotree.search.nodes import Node, Origin
-from infotree.search.sources import Source
+from infotree.search.snapshots import NodeState, SnapshotStore
+from infotree.search.starts import Move
 from infotree.search.tree import Tree
 
 logger = logging.getLogger(__name__)
@@ -20,114 +21,138 @@ logger = logging.getLogger(__name__)
 RETRIES = 2
 
 
-@dataclass(frozen=True)
-class State:
-    """All that it takes to go on from a node."""
-
-    source: Source
-    context: Context
+class RolloutRules(NamedTuple):
+    is_candidate: Callable[[int, Turn], bool]  # whether the state after a turn at some depth is worth a snapshot
+    repeats_steps: bool  # if not, a rollout is tried again only if it failed before its first step
+    cuts: Cuts | None
+    most_snapshots: int | None
+    forced: tuple[Move, ...]  # the turns to play in place of sampling, if any
 
 
 @dataclass(eq=False)
 class Rollout:
-    """It joins its tree only when it is whole. `keeps(depth, turn)` says whether a turn's state is worth a snapshot."""
+    """An episode that is sampled from `from_node`, in its `state`. It joins the tree only when it has ended.
+
+    The environment is forked just before the first step, and a node's snapshot is taken just before the step after it.
+    """
 
     tree: Tree
-    start: Node
-    state: State
+    from_node: Node
+    state: NodeState
+    snapshots: SnapshotStore
     seed: int
-    keeps: Callable[[int, Turn], bool]
-    origin: Origin | None = None
-    repeats_steps: bool = True  # or else it is tried again only if it failed before its first step
-    cuts: Cuts | None = None
+    origin: Origin | None
+    rules: RolloutRules
+
     result: Literal["leaf", "dropped", "unforkable"] | None = None
     has_forked: bool = False
     turns: list[Turn] = field(default_factory=list)
-    states: dict[int, State] = field(default_factory=dict)  # by place in `turns`
-    keys: dict[int, Hashable] = field(default_factory=dict)  # the same
-    _env: TreeSearchEnv | None = None
+    states: dict[int, NodeState] = field(default_factory=dict)  # of the candidates, by index in `turns`
+    keys: dict[int, Hashable] = field(default_factory=dict)  # the environment's state keys, by index in `turns`
+    _env: TreeSearchEnv | None = None  # None before the first step, and again once the episode has ended
+    _is_forking: bool = False
+    _unsaved: dict[int, Context] = field(default_factory=dict)  # the candidates since the last step
 
-    def play(self, agent: Player) -> Work[None]:
-        for _ in range(1 + RETRIES):
-            try:
-                yield from self._attempt(agent)
-            except NoRewardError:
-                yield self.close
-                break
-            except InfrastructureError as error:  # any other exception is a bug, and ends the search
-                note(self.tree, error)
-                fork_failed = self._is_forking
-                yield self.close
-                if fork_failed and self.start is not self.tree.root:
-                    self.result = "unforkable"
-                    return
-                if self.has_forked and not self.repeats_steps:
-                    break
-            else:
-                self.result = "leaf"
-                return
-        self.result = "dropped"
+    def play(self, agent: AgentLike) -> Work[None]:
+        """Run the episode, with retries, and set `result`."""
+        self.result = yield from self._play_with_retries(agent)
+        self.snapshots.release(self.state)
 
-    def close(self) -> None:
-        with ExitStack() as stack:  # closes the rest even if one fails or is interrupted
-            stack.callback(self._close_env)
-            for state in self.states.values():
-                stack.callback(state.source.close)
-            self.states = {}
-
-    def _attempt(self, agent: Player) -> Work[None]:
-        # A retry has the same seed, and so asks for the same turns. A fresh draw would favour paths around the failure.
-        self.turns, self.keys, self._is_forking = [], {}, False
-        self._unkept: dict[int, Context] = {}  # the nodes since the last step that want a source, by place in `turns`
-        episode = Episode(self._step, self.state.context, self.seed, (self.origin or Origin()).temperature, self.cuts)
-        while not (turn := (yield from agent.take_turn(episode))).ending:
-            self.turns.append(turn)
-            if (self.repeats_steps or self._env is None) and self.keeps(self.start.depth + len(self.turns), turn):
-                self._unkept[len(self.turns) - 1] = episode.context
-        self.turns.append(turn)
-        if self._env is None:
-            self._keep()
-        else:  # it ran out of tokens
-            yield self._wind_up
-
-    def _step(self, action: str) -> Any:
-        """Runs on the pool. The fork and the snapshot wait until now, so that sampling never waits for them."""
-        self._keep()
-        if self._env is None:
-            self._is_forking = True
-            self._env = self.state.source.fork()
-            self._is_forking, self.has_forked = False, True
-        outcome = self._env.step(action)
-        # A call past the cap is the model's mistake, and not an episode that stopped in some state.
-        if not (outcome[2] or (outcome[3] and outcome[4].get("tool_results"))):
-            self.keys[len(self.turns)] = self._env.present_key()
-        if outcome[2] or outcome[3]:
-            self._close_env()
-        return outcome
-
-    def _wind_up(self) -> None:
-        self._keep()
-        self._close_env()
-
-    def _keep(self) -> None:
-        """Before the first step, the environment is still in the state that this rollout started from."""
-        unkept, self._unkept = self._unkept, {}
-        if not unkept:
-            return
-        try:
-            source = self.state.source.another() if self._env is None else Source(self._env.snapshot())
-        except ForkError as error:  # the episode is sound, so it goes on; these nodes are just no candidates
-            self.tree.errors.append(f"ForkError: {error}")
-            return
-        with closing(source):
-            self.states |= {place: State(source.another(), context) for place, context in unkept.items()}
-
-    def _close_env(self) -> None:
+    def close_env(self) -> None:
         env, self._env = self._env, None
         if env is not None:
             env.close()
 
+    def _play_with_retries(self, agent: AgentLike) -> Work[Literal["leaf", "dropped", "unforkable"]]:
+        for _ in range(1 + RETRIES):
+            try:
+                yield from self._attempt(agent)
+                return "leaf"
+            except NoRewardError:
+                yield self._discard_attempt
+                break
+            except InfrastructureError as error:  # any other exception is a bug, and ends the search
+                record_error(self.tree, error)
+                yield self._discard_attempt
+                if self._is_forking and self.from_node is not self.tree.root:
+                    return "unforkable"
+                if self.has_forked and not self.rules.repeats_steps:
+                    break
+        return "dropped"
 
-def note(tree: Tree, error: InfrastructureError) -> None:
+    def _attempt(self, agent: AgentLike) -> Work[None]:
+        # A retry has the same seed, and so the same turns and luck. A fresh draw would favour paths around the failure.
+        self.turns, self.keys, self._unsaved, self._is_forking = [], {}, {}, False
+        temperature = (self.origin or Origin()).temperature
+        episode = Episode(self._step, self.state.context, self.seed, temperature, self.rules.cuts)
+        while not (turn := (yield from self._take_turn(agent, episode))).ending:
+            self.turns.append(turn)
+            can_fork = self.rules.repeats_steps or self._env is None
+            if can_fork and self.rules.is_candidate(self.from_node.depth + len(self.turns), turn):
+                self._unsaved[len(self.turns) - 1] = episode.context
+        self.turns.append(turn)
+        if self._env is None:
+            self._save_candidates()
+        else:  # it ran out of tokens
+            yield self._save_and_close
+
+    def _take_turn(self, agent: AgentLike, episode: Episode) -> Work[Turn]:
+        if forced := self.rules.forced:
+            if len(self.turns) == len(forced):
+                raise NoRewardError  # the episode goes on, and there is nothing left to play
+            episode.unplayed.append(forced[len(self.turns)].as_turn(episode.context))
+        return (yield from agent.take_turn(episode))
+
+    def _step(self, action: str) -> Step:
+        """Step the environment, on a worker thread. Snapshots and forks happen here, so that sampling goes on."""
+        self._save_candidates()
+        if self._env is None:
+            self._is_forking = True
+            self._env = self.state.snapshot.fork()
+            self._is_forking, self.has_forked = False, True
+            self._env.reseed(self.seed)
+        step = Step(*self._env.step(action))
+        # Record no key where the episode has terminated, or where a call was refused for passing the cap.
+        if not (step.terminated or (step.truncated and step.info.get("tool_results"))):
+            self.keys[len(self.turns)] = self._env.present_key()
+        if step.terminated or step.truncated:
+            self.close_env()
+        return step
+
+    def _save_and_close(self) -> None:
+        self._save_candidates()
+        self.close_env()
+
+    def _discard_attempt(self) -> None:
+        self.snapshots.release(*self.states.values())
+        self.states = {}
+        self.close_env()
+        self.snapshots.close_unused()
+
+    def _save_candidates(self) -> None:
+        """Give the latest candidates a snapshot. Before the first step, they share that of the rollout's start."""
+        unsaved, self._unsaved = self._unsaved, {}
+        for index in self._surplus([*self.states, *unsaved]):
+            if unsaved.pop(index, None) is None:
+                self.snapshots.release(self.states.pop(index))
+                self.snapshots.close_unused()
+        if not unsaved:
+            return
+        try:
+            snapshot = self.state.snapshot if self._env is None else self._env.snapshot()
+        except ForkError as error:  # the episode is sound, so it goes on; these nodes just cannot be expanded
+            self.tree.errors.append(f"ForkError: {error}")
+            return
+        self.states |= {index: self.snapshots.keep(snapshot, context) for index, context in unsaved.items()}
+
+    def _surplus(self, indices: list[int]) -> list[int]:
+        """Return the candidates to give up. Each has a fixed random rank, so the rest are a uniform sample."""
+        if self.rules.most_snapshots is None or len(indices) <= self.rules.most_snapshots:
+            return []
+        ranked = sorted(indices, key=lambda index: random.Random(f"keep {self.seed} {index}").random())
+        return ranked[self.rules.most_snapshots :]
+
+
+def record_error(tree: Tree, error: InfrastructureError) -> None:
     logger.warning("Task %s: %s: %s", tree.task_id, type(error).__name__, error)
     tree.errors.append(f"{type(error).__name__}: {error}")

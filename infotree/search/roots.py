@@ -1,95 +1,141 @@
-"""The root of a tree: a task that is set up once and frozen, so that a random set-up is the same for every branch."""
+"""The root of a tree: a start that is set up once and frozen, so that a random set-up is the same for every branch."""
 
 import logging
 from collections.abc import Hashable
 from contextlib import ExitStack, closing
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import Any, Protocol, runtime_checkable
 
-from infotree.agents.loop import Context, Player
+from infotree.agents.image_spans import Rewrite
+from infotree.agents.loop import AgentLike, Context, Episode, NoRewardError, Turn
 from infotree.agents.runner import Work
 from infotree.envs import optional
 from infotree.envs.task_env import UnusableTaskError
 from infotree.errors import InfrastructureError
 from infotree.search.env import EnvSnapshot, TreeSearchEnv
 from infotree.search.nodes import Origin
-from infotree.search.rollout import RETRIES, State, note
-from infotree.search.sources import Source
+from infotree.search.rollout import RETRIES, record_error
+from infotree.search.starts import Start, Trace, state_name
 from infotree.search.tree import Tree
 
 logger = logging.getLogger(__name__)
 
 
-class Root:
-    """With `single`, it serves one episode, and so needs no snapshot: a retry sets the task up again."""
+@runtime_checkable
+class LimitsCalls(Protocol):
+    max_tool_calls: int
 
-    def __init__(self, blank: EnvSnapshot, index: int, seed: int, agent: Player, single: bool) -> None:
-        self._blank, self._index, self._seed, self._agent, self._single = blank, index, seed, agent, single
+
+class Root:
+    """Sets a start up and forks it. With `single`, it serves one episode without a snapshot, and resets to retry."""
+
+    def __init__(self, tree: Tree, start: Start, blank: EnvSnapshot, agent: AgentLike, single: bool) -> None:
+        self._tree, self._start, self._blank, self._agent = tree, start, blank, agent
+        self._single = single and not (start.turns or start.is_traced)
+        self._played: list[Turn] = []  # the start's turns, with the environment's replies
         self._snapshot: EnvSnapshot | None = None
+        self._live: list[TreeSearchEnv] = []  # environments that no rollout has taken over
         self.key: Hashable | None = None
         self.repeats_steps = True
         self.converses = False  # whether a turn without a call may be answered, so that an episode outlasts its calls
-        self._unforked: list[TreeSearchEnv] = []
 
-    def set_up(self, tree: Tree) -> Work[State | None]:
-        """Fill the tree's prompt in. There is no state if the task cannot be played."""
+    def set_up(self) -> Work[Context | None]:
+        """Fill in the tree's prompt, and return the agent's context there, or None if the task cannot be played."""
+        tree = self._tree
         for _ in range(1 + RETRIES):
             try:
-                tree.prompt, self._info = yield lambda: self._freeze(tree)
+                tree.prompt, self._info = yield self._reset_and_freeze
+                tree.task_id = str(self._info.get("task_id", tree.task_id))
+                context = yield from self._play_first_turns(self._agent.start(tree.prompt, self._info))
             except UnusableTaskError as error:  # not among the tree's errors, which end a run if nothing else grew
                 logger.warning("%s", error)
                 tree.task_id = error.task_id
                 break
+            except NoRewardError:  # its first turns ended the episode
+                break
             except InfrastructureError as error:
-                note(tree, error)
+                record_error(tree, error)
                 continue
-            context = self._agent.start(tree.prompt, self._info)
-            tree.task_id, tree.prompt_ids = str(self._info.get("task_id", tree.task_id)), context.ids
-            tree.history_turns, tree.pictures = context.history_turns, context.pictures
+            if context is None:
+                break
+            tree.prompt_ids, tree.pictures, tree.history_turns = context.ids, context.pictures, context.history_turns
             if context.tokens_left > 0:
-                return State(Source(self), context)
+                return context
             logger.warning(
                 "Task %s is skipped: its %d tokens fill the model's context.", tree.task_id, len(context.ids)
             )
             break
         return None
 
-    def hinted(self, prompt: str, origin: Origin, plain: Context) -> tuple[Origin, Context]:
-        """The start with the origin's hint, or without it if that would leave no room."""
-        context = self._agent.start(origin.added_to(prompt), self._info)
+    def with_hint(self, origin: Origin, plain: Context) -> tuple[Origin, Context]:
+        """Return the origin and context of a rollout that gets a hint. A hint that leaves no room is left out."""
+        context = self._agent.start(origin.added_to(self._tree.prompt), self._info)
+        for turn in self._played:
+            context = context.after(turn)
         if context.tokens_left <= 0:
             return replace(origin, hint=""), plain
-        return replace(origin, prompt_ids=context.ids), context
+        context = context.as_restart() if self._start.is_restart else context
+        rewrite = Rewrite(0, len(plain.ids), context.ids, context.pictures)
+        return replace(origin, prompt_ids=context.ids), replace(context, rewrite=rewrite)
 
     def fork(self) -> TreeSearchEnv:
         if self._snapshot is not None:
             return self._snapshot.fork()
-        return self._unforked.pop() if self._unforked else self._reset()[0]
+        return self._live.pop() if self._live else self._reset()[0]
 
     def close(self) -> None:
-        while self._unforked:
-            self._unforked.pop().close()
+        while self._live:
+            self._live.pop().close()
         if self._snapshot is not None:
             self._snapshot.close()
 
-    def _freeze(self, tree: Tree) -> tuple[str, dict[str, Any]]:
+    def _play_first_turns(self, context: Context) -> Work[Context | None]:
+        """Move the root to the end of the start's turns, or return None if they no longer lead to the same states."""
+        if (self._start.turns or self._start.forced) and not self.repeats_steps:
+            raise ValueError('With fork_by = "root", steps are never repeated, so kept turns cannot be played.')
+        if self._start.is_traced and self.repeats_steps:
+            self._tree._trace = Trace(state_name(self.key, self._tree.prompt))
+        if not self._start.turns:
+            return context.as_restart() if self._start.is_restart else context
+        self._live.append(env := (yield self.fork))
+        episode, state = Episode(env.step, context, self._start.seed), state_name(self.key, self._tree.prompt)
+        self._played = []
+        for move in self._start.turns:
+            if move.luck is not None:
+                yield partial(env.reseed, move.luck)
+            episode.unplayed.append(move.as_turn(episode.context))
+            self._played.append(turn := (yield from self._agent.take_turn(episode)))
+            if turn.ending or move.state != (
+                state := state_name((yield env.present_key), state, move.ids, turn.observation)
+            ):
+                return None
+        yield lambda: self._freeze(self._live.pop())
+        self._tree.root.turn = episode.context.new_turn()
+        return episode.context.as_restart()
+
+    def _reset_and_freeze(self) -> tuple[str, dict[str, Any]]:
         env, observation, info = self._reset()
-        tree.max_tool_calls = getattr(env.unwrapped, "max_tool_calls", tree.max_tool_calls)
+        if isinstance(env.unwrapped, LimitsCalls):
+            self._tree.max_tool_calls = env.unwrapped.max_tool_calls
         self.repeats_steps = env.fork_by != "root"
         self.converses = not info.get("tools") or optional.method(env.unwrapped, "user_reply") is not None
         if self._single:
-            self._unforked.append(env)
+            self._live.append(env)
         else:
-            with closing(env):
-                self.key = env.present_key()
-                self._snapshot = env.snapshot()
+            self._freeze(env)
         return observation, info
+
+    def _freeze(self, env: TreeSearchEnv) -> None:
+        with closing(env):
+            self.close()
+            self.key, self._snapshot = env.present_key(), env.snapshot()
 
     def _reset(self) -> tuple[TreeSearchEnv, str, dict[str, Any]]:
         with ExitStack() as undo:
             env = undo.enter_context(closing(self._blank.fork()))
             if self._single:
                 env.keep_on_one_thread()
-            observation, info = env.reset(seed=self._seed, options={"index": self._index})
+            observation, info = env.reset(seed=self._start.reset_seed, options={"index": self._start.task})
             undo.pop_all()
         return env, observation, info

@@ -10,7 +10,7 @@ ROUNDING = 1e-6  # entropies, and some rewards, are computed in float32
 
 
 def centred(values: Sequence[float]) -> list[float]:
-    """Each value less the mean; all 0 if they differ only by rounding."""
+    """Return each value minus the mean, or all zeros if the values differ only by rounding."""
     if not values or max(values) - min(values) <= ROUNDING * max(1.0, *map(abs, values)):
         return [0.0] * len(values)
     mean = math.fsum(values) / len(values)
@@ -18,7 +18,7 @@ def centred(values: Sequence[float]) -> list[float]:
 
 
 def z_scores(values: Sequence[float], *, sample: bool = False, eps: float = 0.0) -> list[float]:
-    """Each value's distance from the mean, over `eps` plus the population's or the sample's standard deviation."""
+    """Return (value - mean) / (std + eps) for each value. `sample` picks the sample's std over the population's."""
     gaps = centred(values)
     if not any(gaps):
         return gaps
@@ -28,7 +28,7 @@ def z_scores(values: Sequence[float], *, sample: bool = False, eps: float = 0.0)
 
 @cache
 def t_quantile(freedom: int) -> float:
-    """Student's t at 0.975."""
+    """Return the 0.975 quantile of Student's t with `freedom` degrees of freedom."""
 
     def excess(t: float) -> mpmath.mpf:
         return mpmath.betainc(freedom / 2, 0.5, 0, freedom / (freedom + t * t), regularized=True) - 0.05

@@ -1,14 +1,16 @@
 """The rollout tree: plain data, with no model or sandbox in it."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from itertools import chain
 from typing import Any
 
+from infotree.agents.image_spans import ImageSpan, Tokens, shifted
 from infotree.agents.loop import Turn
-from infotree.agents.shown import Shown, moved
 from infotree.search import outline
 from infotree.search.nodes import Node, Origin, RolledBack, Selection
 from infotree.search.spread import centred
+from infotree.search.starts import Trace
 
 
 def _only_the_root() -> list[Node]:
@@ -39,6 +41,7 @@ class Tree:
         history_turns: If set, each turn was sampled from the prompt and only this many turns before it.
         weights_version: The optimiser steps taken by the weights that sampled the tree, if that is not `step`.
         pictures: The pictures in `prompt_ids`.
+        restart_turns: If the archive chose the tree's start, the turns that were played first and are in `prompt_ids`.
     """
 
     task_id: str
@@ -59,7 +62,9 @@ class Tree:
     errors: list[str] = field(default_factory=list)
     history_turns: int | None = None
     weights_version: int | None = None
-    pictures: tuple[Shown, ...] = ()
+    pictures: tuple[ImageSpan, ...] = ()
+    restart_turns: int | None = None
+    _trace: Trace | None = field(default=None, init=False, repr=False, compare=False)
 
     def __str__(self) -> str:
         return outline.as_text(self)
@@ -103,6 +108,7 @@ class Tree:
 
     @property
     def spent(self) -> int:
+        """The rollouts that have used up their part of the budget: the leaves, and those that were dropped."""
         return self.root.visits + self.dropped
 
     @property
@@ -111,20 +117,21 @@ class Tree:
         return next((leaf for leaf in self.leaves if self.origin(leaf).rescue), None)
 
     def origin(self, node: Node) -> Origin:
+        """Return the special settings of the rollout from the root that leads to a node."""
         return (node.depth and self.path(node)[0].origin) or Origin()
 
     def credits(self, leaf: Node) -> Sequence[float | None]:
-        """The advantage with which a leaf trains each turn of its path, or None where it does not."""
+        """Return the advantage with which a leaf trains each turn of its path, or None where it does not."""
         return leaf.turn_advantages or [leaf.advantage] * leaf.depth
 
     def transcript(self, leaf: Node) -> str:
-        """The text of the turns and observations on the path to a leaf, without the prompt."""
+        """Return the text of the turns and observations on the path to a leaf, without the prompt."""
         turns = [node.turn for node in self.path(leaf)]
         parts = (text + "\n" * (not turn.cut) for turn in turns for text in (turn.text, turn.observation) if text)
         return "".join(parts).removesuffix("\n")
 
     def turns(self, leaf: Node) -> list[list[Node]]:
-        """The path to a node, with the segments of each turn together."""
+        """Return the path to a node, with the segments of each turn together."""
         turns: list[list[Node]] = []
         for node in self.path(leaf):
             if turns and turns[-1][-1].turn.cut:
@@ -134,7 +141,7 @@ class Tree:
         return turns
 
     def path(self, node: Node) -> list[Node]:
-        """The nodes from below the root down to `node`."""
+        """Return the nodes from below the root down to `node`."""
         path = []
         while node.parent is not None:
             path.append(node)
@@ -160,9 +167,9 @@ class Tree:
             node.total += leaf.turn.reward
 
     def without_text(self) -> "Tree":
-        """A copy with the shape and rewards alone, for tasks that may not be stored in the clear."""
+        """Return a copy with the shape and rewards alone, for tasks that may not be stored in the clear."""
         blank: Any = dict.fromkeys(["ids", "logprobs", "entropies", "widths", "observation_ids", "pictures"], ())
-        blank |= {"text": "", "observation": ""}
+        blank |= {"text": "", "observation": "", "action": "", "rewrite": None}
         nodes = [
             replace(n, turn=replace(n.turn, **blank), origin=n.origin and replace(n.origin, hint="", prompt_ids=()))
             for n in self.nodes
@@ -174,17 +181,33 @@ class Tree:
         errors = [error.partition(":")[0] for error in self.errors]
         return replace(self, prompt="", prompt_ids=(), pictures=(), nodes=nodes, rolled_back=rolled_back, errors=errors)
 
-    def views(self, leaf: Node) -> list[tuple[list[Node], int]]:
-        """Split an episode into the sequences that its turns were sampled in. Without `history_turns` there is one.
+    def sequences(self, leaf: Node) -> Iterator[tuple[Tokens, list[tuple[Node, int]]]]:
+        """Yield each token sequence of an episode, with the nodes that were sampled in it and where their ids start.
 
-        Each is a pair: the nodes that follow the prompt, and how many of the last of them were sampled in it.
+        A turn whose input was rewritten, as by `history_turns`, begins a new sequence.
         """
-        path = self.path(leaf)
-        first = min(len(path), (self.history_turns or len(path)) + 1)
-        return [(path[:first], first), *((path[end - first : end], 1) for end in range(first + 1, len(path) + 1))]
+        ids, pictures, sampled = list(self.prompt_ids), self.pictures, list[tuple[Node, int]]()
+        for node in self.path(leaf):
+            if node.turn.rewrite:
+                before = Tokens(tuple(ids), pictures)
+                if sampled:
+                    yield before, sampled
+                after = before.rewritten(node.turn.rewrite)
+                ids, pictures, sampled = list(after.ids), after.pictures, []
+            sampled.append((node, len(ids)))
+            pictures += shifted(node.turn.pictures, len(ids) + len(node.turn.ids))
+            ids += node.turn.ids + node.turn.observation_ids
+        yield Tokens(tuple(ids), pictures), sampled
+
+    def views(self, leaf: Node) -> list[tuple[list[Node], int]]:
+        """Return each window of `history_turns` as its nodes, and how many of the last were sampled in it."""
+        turns = self.turns(leaf)
+        size = min(len(turns), (self.history_turns or len(turns)) + 1)
+        windows = [list(chain(*turns[end - size : end])) for end in range(size, len(turns) + 1)]
+        return list(zip(windows, [len(windows[0]), *map(len, turns[size:])], strict=True))
 
     def tokens(self, leaf: Node, nodes: Sequence[Node] | None = None) -> tuple[list[int], list[bool], list[float]]:
-        """The exact ids of an episode from its prompt on, whether each was sampled, and its log-probability or 0.
+        """Return an episode's exact ids from its prompt on, whether each was sampled, and its log-probability or 0.
 
         With `nodes`, only those of its path follow the prompt.
         """
@@ -196,15 +219,15 @@ class Tree:
             logprobs += turn.logprobs + (0.0,) * len(turn.observation_ids)
         return ids, sampled, logprobs
 
-    def shown(self, leaf: Node, nodes: Sequence[Node] | None = None) -> tuple[Shown, ...]:
-        """The pictures in the ids that `tokens` gives."""
+    def shown(self, leaf: Node, nodes: Sequence[Node] | None = None) -> tuple[ImageSpan, ...]:
+        """Return the pictures in the ids that `tokens` gives."""
         shown, length = self.pictures, len(self.origin(leaf).prompt_ids or self.prompt_ids)
         for turn in (node.turn for node in (self.path(leaf) if nodes is None else nodes)):
-            shown += moved(turn.pictures, length + len(turn.ids))
+            shown += shifted(turn.pictures, length + len(turn.ids))
             length += len(turn.ids) + len(turn.observation_ids)
         return shown
 
     @property
-    def all_pictures(self) -> list[Shown]:
+    def all_pictures(self) -> list[ImageSpan]:
         undone = [turn for each in self.rolled_back for turns in each.rollouts for turn in turns]
         return [*self.pictures, *(each for turn in (*(n.turn for n in self.nodes), *undone) for each in turn.pictures)]

@@ -16,9 +16,9 @@ from infotree.envs.making import env_factory
 from infotree.errors import InfrastructureError, ServerLostError, as_message
 from infotree.search.records import metrics_file
 from infotree.storage import DiskFullError, writing
-from infotree.train.checkpoints import to_resume
 from infotree.train.config import InfoTreeConfig
-from infotree.train.flags import parse_flags
+from infotree.train.config.flags import parse_flags
+from infotree.train.outputs.checkpoints import to_resume
 from infotree.train.trainer import InfoTreeTrainer
 
 Factory = Callable[[], Any]
@@ -52,7 +52,7 @@ class EnvOptions:
     tool_timeout: float | None = _flag("The seconds allowed for one tool call, in every environment.")
 
     def factories(self) -> tuple[list[Factory], Factory | None]:
-        """What makes the environments for training and for evaluation."""
+        """Return the functions that make the environments for training, and the one for evaluation."""
         if self.env is None:
             raise ValueError("Name an environment with --env, such as InfoTree/Math-v0.")
         kwargs = self._json("env_kwargs")
@@ -110,7 +110,7 @@ class ModelOptions(ModelConfig):
         super().__post_init__()
 
     def weights_dtype(self, bf16: bool) -> str:
-        """Weights that are trained stay in float32, as bfloat16 would round small updates away. So do adapters."""
+        """Return the type to load weights in. Trained ones need float32, as bfloat16 would round small updates away."""
         return self.dtype or ("bfloat16" if self.use_peft and bf16 else "float32")
 
 

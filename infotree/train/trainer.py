@@ -1,14 +1,18 @@
-"""`InfoTreeTrainer`: GRPO on trees of rollouts."""
+"""`InfoTreeTrainer`: GRPO on trees of rollouts.
 
-import copy
+A task becomes a gradient on this path. `RowTrainer.training_step` calls `roll_out`, which draws starts and has a
+sampler run `grow_batch`. There `TreeSearch` grows the trees, and gives each its advantages as it finishes. `roll_out`
+scales those over the batch and makes rows. `MicroBatcher` lays them out, and `trl_seams.loss` takes the gradient.
+"""
+
 import time
-from collections.abc import Callable, Sequence
-from contextlib import closing
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 from statistics import fmean
 from typing import Any
-from urllib.parse import quote
 
 from accelerate.utils import gather_object
 from torch.utils.data import DataLoader
@@ -17,30 +21,35 @@ from transformers.trainer_utils import EvalLoopOutput
 
 from infotree.agents.chat.chat_format import ChatFormat
 from infotree.agents.loop import Agent
+from infotree.agents.policies.transformers.policy import TransformersPolicy
+from infotree.agents.policies.vllm.engine import VLLMPolicy
 from infotree.agents.policy import Policy
-from infotree.search.mixture import named
-from infotree.search.scheduler import tree_seeds
+from infotree.search.records.tree_files import save_trees
+from infotree.search.starts import Start, named, starts_of, tree_seeds
+from infotree.search.strategies.applying import one_each
 from infotree.search.strategies.estimators import GroupAdvantage
-from infotree.search.strategies.strategy import Strategy
+from infotree.search.strategies.strategy import Strategy, name_of
 from infotree.search.tree import Tree
-from infotree.train import run_log
-from infotree.train.checks import check_arguments, check_source
+from infotree.train.archive.training import ArchiveTraining
 from infotree.train.config import InfoTreeConfig
-from infotree.train.drop_in.advantages import credit_over_batch, needs_batch
-from infotree.train.drop_in.agent import ScriptAgent
-from infotree.train.drop_in.arguments import takes_reward_funcs_second
-from infotree.train.drop_in.rows import is_endless
-from infotree.train.drop_in.script import Script, count_rows
-from infotree.train.earlier_runs import SetAside
-from infotree.train.environments import count_tasks, fit_to_store, prepare
-from infotree.train.generation import Generation, Plan
-from infotree.train.learning import Learning
+from infotree.train.config.plan import describe, make_plan, pass_on_edits
+from infotree.train.drop_in.arguments import NOT_BOTH, check_trl_arguments, takes_reward_funcs_second
+from infotree.train.drop_in.source import DropInSource
+from infotree.train.learners.state import LearnedState
+from infotree.train.outputs.earlier_runs import SetAside
+from infotree.train.outputs.plan_file import SavePlan
 from infotree.train.packing.rows import Row, rows_of
-from infotree.train.sampling import Sampler
-from infotree.train.server_sampling import ServerSampler
-from infotree.train.summary import Summary, episodes_of
-from infotree.train.tasks import task_indices
+from infotree.train.rollouts.batch import Batch, BatchRequest, batch_metrics, grow_batch
+from infotree.train.rollouts.batch_advantages import credit_over_batch
+from infotree.train.rollouts.process_group import ProcessGroup
+from infotree.train.rollouts.samplers import LocalSampler, ServerSampler
+from infotree.train.rollouts.weight_server import WeightServer
+from infotree.train.sources.base import BatchReport, TaskSource, count_tasks, without_secrets
+from infotree.train.sources.environments import EnvSource
+from infotree.train.sources.order import task_indices
+from infotree.train.trl_seams.checkpointing import RunState
 from infotree.train.trl_seams.row_trainer import RowTrainer
+from infotree.train.trl_seams.vllm import WeightSync
 
 
 class InfoTreeTrainer(RowTrainer):
@@ -87,8 +96,8 @@ class InfoTreeTrainer(RowTrainer):
         strategy: Strategy | None = None,
         fork_by: str | None = None,
     ) -> None:
-        args = InfoTreeConfig() if args is None else args
-        script = {
+        self._config = InfoTreeConfig() if args is None else args
+        given = {
             "reward_funcs": reward_funcs,
             "train_dataset": train_dataset,
             "eval_dataset": eval_dataset,
@@ -97,161 +106,213 @@ class InfoTreeTrainer(RowTrainer):
             "rollout_func": rollout_func,
             "environment_factory": environment_factory,
         }
-        script = {name: value for name, value in script.items() if value is not None}
-        check_source(script, env, eval_env, args, fork_by)
-        evaluates, fork_by = eval_env is not None or eval_dataset is not None, fork_by or args.fork_by
-        check_arguments(args, evaluates, strategy, peft_config)
-        strategy = strategy or args._strategy_and_unused(args._is_eager and not script)[0]
-        self._credits_batch = needs_batch(args, strategy.estimator)
-        self._is_endless = bool(script) and is_endless(train_dataset)
-        if self._is_endless and strategy.chooser is not None:
-            raise ValueError("This strategy chooses among the tasks, so it needs a train_dataset of known length.")
-        if strategy.resample and (self._is_endless or self._credits_batch):
-            raise ValueError("resample needs tasks of a known number, and advantages that are taken within each tree.")
-        self.env, self.eval_env = (None, None) if script else prepare(env, eval_env, args, fork_by)
-        self._set_aside = SetAside([] if script else [name for name, _ in named(self.env)])
+        kind, inputs = _choose_source(env, eval_env, given, self._config)
+        self._plan = plan = make_plan(self._config, kind.rules, strategy, fork_by, peft_config)
+        args, self._config_as_planned = plan.args, self._config._values()
+        if (args.eval_strategy != "no" or args.eval_on_start) and eval_env is None and eval_dataset is None:
+            raise ValueError("Evaluation during training needs an eval_env, or an eval_dataset beside TRL's arguments.")
+        source: TaskSource = kind(*inputs, args)
+        self._source = source
+        if source.task_count is None and (plan.strategy.chooser or plan.strategy.resample):
+            raise ValueError("resample, and a strategy that chooses its tasks, need a train_dataset of known length.")
+        if args.archive and source.task_count is None:
+            raise ValueError("archive returns to earlier tasks, so it needs a train_dataset of known length.")
+        self._archive = ArchiveTraining(plan, self._agent) if args.archive else None
+        self._set_aside = SetAside(lambda: [name for name, _ in named(self.env)])
         super().__init__(
             model,
             args,
-            tasks=count_rows(train_dataset, args) if script else count_tasks(self.env),
-            is_endless=self._is_endless,
-            evaluates=evaluates,
-            script=script,
+            source.batches_per_epoch,
             processing_class=processing_class,
-            callbacks=[self._set_aside, *(callbacks or [])],
+            callbacks=[self._set_aside, SavePlan(), *(callbacks or [])],
             optimizers=optimizers,
             quantization_config=quantization_config,
             peft_config=peft_config,
+            **source.trl_arguments,
         )
-        self._script = Script(self, fork_by) if script else None
-        if self._script:
-            self.env = self._script.training_env(train_dataset, self._order_seed())
-        else:
-            self.chat = ChatFormat(
-                # A call with padding or truncation, as by a callback, changes a tokenizer for every thread.
-                copy.deepcopy(self.processing_class) if args.async_steps else self.processing_class,
-                self.eos_token_ids,
-                system_prompt=args.system_prompt,
-                fenced_python=args.fenced_python,
-                template_kwargs=args.chat_template_kwargs,
-            )
-        self._evaluated: Any = self.eval_env
-        self._sampler = (ServerSampler if args.use_vllm and args.vllm_mode == "server" else Sampler)(self, self._agent)
-        self._summary = Summary(args, bool(script), bool(self.tools))
-        self.learning = Learning(strategy, args, self.model, self.evaluating, self._sampler.team.gather)
-        self.strategy = self.learning.strategy
+        source.attach(self)
+        args.plan_summary = {"strategy": describe(plan.strategy), "envs": source.describe()}
+        self.env, self.eval_env, self.chat = source.env, source.eval_env, source.chat
+        if self._archive:
+            self._archive.attach(self.env, self._chat_format)
+        self._evaluated = self.eval_env
+        self._group = ProcessGroup(args, own_channel=bool(args.async_steps))
+        self._sampler: LocalSampler | ServerSampler = LocalSampler(self._grow, lambda: self._local_policy())
+        if args.use_vllm and args.vllm_mode == "server":
+            server = WeightServer(args, WeightSync(self.vllm_generation), self._group, len(self.text_tokenizer))
+            self._sampler = ServerSampler(self._grow, server, self._group, args.vllm_server_timeout)
+        self._learned = LearnedState(plan.strategy, args, args.allocator, args.allocator_refit_steps)
+        self.strategy = self._learned.attach(self.model, self.evaluating, self._group.gather)
+        self._weights_version = 0  # of the weights that sampled the present batch
 
     def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
         """Train the model. `resume_from_checkpoint` is a checkpoint's folder, or True for the newest one."""
+        self._pass_on_edits()
         with closing(self._sampler):
             return super().train(resume_from_checkpoint, *args, **kwargs)
 
     def roll_out(self, batch: int) -> list[list[Row]]:
-        generation, metrics = self._grow(self._plan(batch), "trees")
-        grown, updates = generation.grown, self.args.steps_per_generation
-        tasks = [each.task for each in grown]
-        self.record(metrics | self.learning.learn(fit_to_store(generation.trees, self.env), tasks, batch))
-        self._summary.warn_of_cutoffs(metrics)
-        self._weights_version = generation.version
+        """Grow, scale and save the run's batch of that number, and return its rows for each optimiser step."""
+        args, step = self.args, self.state.global_step
+        grown = self._sampler.sample(self._request(batch), step)
+        trees, self._weights_version = grown.trees, grown.version
+        if self._plan.normalises_over_batch:
+            credit_over_batch(trees, self.strategy.estimator, self._source.reward_weights)
+        self._learned.scale(trees)
+        if args.rifb_steps and -step % args.rifb_steps < args._steps_per_batch:  # one of its steps is a multiple
+            self._measure_rifb(trees)
+        report, drawn = self._report(grown, "trees"), [each for each in grown.grown if not each.start.is_restart]
+        lessons, tasks = without_secrets([each.tree for each in drawn], self.env), [each.start.number for each in drawn]
+        self.record(report.metrics | self._learned.learn(lessons, tasks, batch))
+        imitated = self._imitated_rows(grown, report.metrics["turns/sampled"])
+        if (share := report.metrics["truncated/token_limit"]) > 0.5:
+            args._warn_once(
+                f"{share:.0%} of this step's episodes ran out of tokens, so there is little to learn from. Raise "
+                f"max_completion_length (now {args.max_completion_length}), as far as the model's context allows.",
+                topic="token_limit",
+            )
         # Only now, so that the strategy has learned from these trees, and does not change while the next ones grow.
-        if self.args.async_steps and (batch + 1) * updates * self.num_iterations < self.state.max_steps:
+        if args.async_steps and (batch + 1) * args._steps_per_batch < self.state.max_steps:
             assert isinstance(self._sampler, ServerSampler)
-            self._sampler.start(self._plan(batch + 1))
-        # Trees go to steps by their place in the whole batch, so that the number of processes changes nothing.
-        placed = [(each.tree, each.place * updates // generation.plan.count) for each in grown]
-        # As in TRL, an episode without a reward has no advantage, but its tokens count in the step's mean.
-        if isinstance(generation.agent, ScriptAgent):
-            step_of = {tree.task_id: step for tree, step in placed}
-            placed += [(alone, step_of[alone.task_id]) for alone in generation.agent.unrewarded]
-        return [self._rows([tree for tree, its in placed if its == step]) for step in range(updates)]
+            self._sampler.prefetch(self._request(batch + 1), step)
+        trees_of_steps: list[list[Tree]] = [[] for _ in range(args.steps_per_generation)]
+        step_of_task = {each.tree.task_id: each.step_in_batch for each in grown.grown}
+        for each in grown.grown:
+            trees_of_steps[each.step_in_batch].append(each.tree)
+        for tree in report.unrewarded:
+            trees_of_steps[step_of_task[tree.task_id]].append(tree)
+        return [self._rows(trees) + rows for trees, rows in zip(trees_of_steps, imitated, strict=True)]
 
     def get_eval_dataloader(self, eval_dataset: Any = None) -> DataLoader:
-        """This also picks what `evaluation_loop` plays."""
-        if self._script:
-            given = self.eval_dataset if eval_dataset is None else eval_dataset
-            if given is None:
-                raise ValueError("There is nothing to evaluate on: give the trainer or evaluate() an eval_dataset.")
-            self._evaluated = self._script.env(self.eval_dataset[given] if isinstance(given, str) else given)
-            return DataLoader(self._evaluated.tasks)
-        if self.eval_env is None:
-            raise ValueError("There is nothing to evaluate on: give the trainer an eval_env.")
-        if eval_dataset is not None and eval_dataset is not self.eval_dataset:
-            raise ValueError("With an env, InfoTreeTrainer evaluates on its eval_env, and takes no data set.")
-        self._evaluated = self.eval_env
-        return DataLoader(self.eval_dataset)
+        """Choose what `evaluation_loop` plays, and return a placeholder of as many items as it has tasks."""
+        self._pass_on_edits()
+        self._evaluated = self._source.evaluation_env(self.eval_env, self.eval_dataset, eval_dataset)
+        tasks: Any = range(count_tasks(self._evaluated))
+        return DataLoader(tasks)
 
     def evaluation_loop(self, *_: Any, metric_key_prefix: str = "eval", **__: Any) -> EvalLoopOutput:
         """Play every task independently: the leaves of a searched tree are correlated and selected."""
         assert self._evaluated is not None
         self.model.eval()  # which also tells TRL that the next log is an evaluation's
-        if hasattr(self.optimizer, "eval"):
+        if hasattr(self.optimizer, "eval"):  # as transformers does, for schedule-free optimisers
             self.optimizer.eval()
-        samples, tasks = self.num_generations_eval, range(count_tasks(self._evaluated))
-        independent = Strategy(self.strategy.budget.independent(samples), estimator=GroupAdvantage())
-        seeds = tree_seeds(len(tasks), self.args.seed, "eval")
-        is_named = self._script and metric_key_prefix != "eval"  # data sets of one step must not replace each other
-        folder = f"eval/{quote(metric_key_prefix, safe='').replace('.', '%2E')}" if is_named else "eval"
-        plan = Plan(self._evaluated, len(tasks), lambda _: (tasks, seeds), independent)
-        _generation, metrics = self._grow(plan, folder)
-        metrics = {f"{metric_key_prefix}_{name}": value for name, value in metrics.items()}
-        self.write_figures(metrics)
-        self._set_aside.note_evaluation()
-        return EvalLoopOutput(predictions=None, label_ids=None, metrics=metrics, num_samples=len(tasks))
-
-    def _plan(self, batch: int) -> Plan:
-        count = self.args.prompts_per_step * self.args.steps_per_generation
-        return Plan(self.env, count, partial(self._draw, batch, count), self.strategy, batch)
-
-    def _draw(self, batch: int, count: int, round: int) -> tuple[Sequence[int], Sequence[int]]:
-        """A generation's tasks and seeds. A later round replaces uniform trees, with tasks in a new order."""
-        origin = (self.args.seed, batch, round) if round else (self.args.seed, batch)
-        seed = None if self._is_endless else self._order_seed()  # a stream shuffles itself
-        draw = partial(
-            task_indices, batch, tasks=count_tasks(self.env), seed=tree_seeds(1, *origin)[0] if round else seed
+        count = count_tasks(self._evaluated)
+        starts = starts_of(self._evaluated, range(count), tree_seeds(count, self.args.seed, "eval"))
+        independent = Strategy(self.strategy.budget.independent(self.num_generations_eval), estimator=GroupAdvantage())
+        batch = self._sampler.sample(
+            BatchRequest(self._evaluated, lambda _: starts, independent), self.state.global_step
         )
-        chooser = self.strategy.chooser
-        return draw(count) if chooser is None else chooser.choose(draw, count), tree_seeds(count, *origin)
+        report = self._report(batch, self._source.evaluation_folder(metric_key_prefix))
+        metrics = {f"{metric_key_prefix}_{name}": value for name, value in report.metrics.items()}
+        self.write_metrics(metrics)
+        self._set_aside.note_evaluation()
+        return EvalLoopOutput(predictions=None, label_ids=None, metrics=metrics, num_samples=count)
 
-    def _grow(self, plan: Plan, folder: str) -> tuple[Generation, dict[str, float]]:
-        """Grow and save this process's share of the trees. The figures are those of all processes."""
-        args, step = self.args, self.state.global_step
-        generation = self._sampler.grow(plan)
-        trees, agent = generation.trees, generation.agent
-        if folder == "trees" and self._credits_batch:
-            by_part = args.multi_objective_aggregation == "normalize_then_sum"
-            weights = agent.grader.weights if by_part and isinstance(agent, ScriptAgent) else None
-            credit_over_batch(trees, plan.strategy.estimator, weights)
-        if folder == "trees" and self._rifb_is_due():
-            self._measure_rifb(trees)
-        for tree in trees:
-            tree.weights_version = None if generation.version == step else generation.version
-        run_log.write_trees(Path(args.output_dir, folder), fit_to_store(trees, plan.env), step, args.process_index)
-        metrics = self._summary.figures(generation)
-        if args.log_completions and (self._script or folder == "trees"):
-            self.record_episodes(episodes_of(generation))
-        return generation, metrics
+    def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
+        """Save the model to this folder, or to the config's `output_dir`."""
+        self._pass_on_edits()
+        super().save_model(output_dir, _internal_call)
+
+    def _pass_on_edits(self) -> None:
+        self._config_as_planned = pass_on_edits(self._config, self._config_as_planned, self.args)
+
+    def _run_state(self) -> RunState:
+        names = ("prompts_per_step", "steps_per_generation", "num_iterations", "shuffle_dataset", "seed", "data_seed")
+        schedule = {name: getattr(self.args, name) for name in names}
+        schedule |= {"tasks": self._source.task_count, "chooses_tasks": self.strategy.chooser is not None}
+        return RunState(schedule, [self._learned, *filter(None, [self._archive])])
+
+    def _weights_age(self) -> int:
+        return self.state.global_step - self._weights_version
+
+    def _request(self, batch: int) -> BatchRequest:
+        return BatchRequest(self.env, partial(self._draw, batch, self.args._prompts_per_batch), self.strategy, batch)
+
+    def _draw(self, batch: int, count: int, attempt: int) -> Sequence[Start]:
+        """Return a batch's starts. A later attempt replaces uniform trees, and takes the tasks in a new order."""
+        origin = (self.args.seed, batch, attempt) if attempt else (self.args.seed, batch)
+        if attempt:
+            order_seed: int | None = tree_seeds(1, *origin)[0]
+        else:  # a stream shuffles itself
+            order_seed = None if self._source.task_count is None else self.args._task_order_seed
+        draw = partial(task_indices, batch, task_count=count_tasks(self.env), seed=order_seed)
+        if (chooser := self.strategy.chooser) is None:
+            tasks = draw(count)
+        else:
+            tasks = one_each(f"The chooser {name_of(chooser)}", chooser.choose(draw, count), count, "a task", "trees")
+        starts = starts_of(self.env, tasks, tree_seeds(count, *origin))
+        return self._archive.with_restarts(starts, batch, attempt) if self._archive else starts
 
     def _agent(self, policy: Policy) -> Agent:
-        if self._script:
-            return self._script.agent(policy)
-        args = self.args
-        return Agent(policy, self.chat, args.max_completion_length, args.temperature, args.history_turns)
+        return self._source.agent(policy, self.chat)
 
-    def _order_seed(self) -> int | None:
-        args = self.args
-        return (args.seed if args.data_seed is None else args.data_seed) if args.shuffle_dataset else None
+    def _chat_format(self) -> ChatFormat:
+        """Return a format that can write whole turns, which a TRL script's `chat` cannot."""
+        if isinstance(self.chat, ChatFormat):
+            return self.chat
+        return ChatFormat(self.processing_class, self.eos_token_ids, template_kwargs=self.args.chat_template_kwargs)
+
+    def _imitated_rows(self, batch: Batch, sampled_turns: float) -> list[list[Row]]:
+        """Teach the archive from a batch, and return the rows of kept wins for each of its optimiser steps."""
+        steps = self.args.steps_per_generation
+        if self._archive is None:
+            return [[] for _ in range(steps)]
+        trees, metrics = self._archive.learn(batch, sampled_turns)
+        self.record(metrics)
+        if trees:
+            self._save_trees(trees, "imitated")
+        return [[replace(row, is_imitated=True) for row in self._rows(trees[step::steps])] for step in range(steps)]
+
+    def _grow(self, request: BatchRequest, policy: Policy, version: int) -> Batch:
+        return grow_batch(request, self._agent(policy), version, self._plan, self._group.gather)
+
+    @contextmanager
+    def _local_policy(self) -> Iterator[Policy]:
+        if self.args.use_vllm:
+            with WeightSync(self.vllm_generation).colocated_engine() as llm:
+                yield VLLMPolicy(llm)  # a new policy finds nothing that an earlier one left in the prefix cache
+        else:
+            model = self.accelerator.unwrap_model(self.model_wrapped)
+            yield TransformersPolicy(model, self.processing_class, self.args.rollout_batch_size)
+
+    def _report(self, batch: Batch, folder: str) -> BatchReport:
+        """Save this process's trees in that folder of the run, and return the metrics of all processes."""
+        for tree in batch.trees:
+            tree.step = self.state.global_step
+            tree.weights_version = None if batch.version == tree.step else batch.version
+        self._save_trees(trees := without_secrets(batch.trees, batch.request.env), folder)
+        report = self._source.report(batch.agent, trees, batch_metrics(batch), batch.request.number is not None)
+        if report.episodes is not None:
+            self.record_episodes(report.episodes)
+        return report
+
+    def _save_trees(self, trees: list[Tree], folder: str) -> None:
+        for tree in trees:
+            tree.step = self.state.global_step
+        name = f"step-{self.state.global_step:06}-{self.args.process_index:03}.jsonl"
+        save_trees(trees, Path(self.args.output_dir, folder, name))
 
     def _rows(self, trees: list[Tree]) -> list[Row]:
         return rows_of(trees, self.args.mask_truncated_completions, self.strategy.ratio_per_turn)
 
-    def _rifb_is_due(self) -> bool:
-        """Whether one of the steps that this generation serves is a multiple of `rifb_steps`."""
-        every, steps = self.args.rifb_steps, self.args.steps_per_generation * self.num_iterations
-        return bool(every) and -self.state.global_step % every < steps
-
     def _measure_rifb(self, trees: list[Tree]) -> None:
-        start = time.perf_counter()
+        start, batcher = time.perf_counter(), self.batcher()
         for tree in trees:
-            tree.rifb = self.rifb_of(self._rows([tree])) if tree.leaves else None
+            tree.rifb = batcher.rifb(self._rows([tree])) if tree.leaves else None
         measured = gather_object([tree.rifb for tree in trees if tree.rifb is not None])
         self.record({"time/rifb": time.perf_counter() - start} | ({"tree/rifb": fmean(measured)} if measured else {}))
+
+
+def _choose_source(env: Any, eval_env: Any, trl_arguments: dict[str, Any], config: Any) -> tuple[Any, tuple[Any, ...]]:
+    """Return the class of task source that the trainer's arguments call for, and what to make it from."""
+    if not isinstance(config, InfoTreeConfig):
+        raise TypeError(f"args must be an InfoTreeConfig, not {type(config).__name__}.")
+    given = {name: value for name, value in trl_arguments.items() if value is not None}
+    if given and (env is not None or eval_env is not None):
+        raise ValueError(f"{NOT_BOTH}: {'env' if env is not None else 'eval_env'} came with {', '.join(given)}.")
+    if given:
+        check_trl_arguments(given, config)
+        return DropInSource, (given,)
+    if env is None:
+        raise TypeError("InfoTreeTrainer needs an env, or TRL's reward_funcs and train_dataset.")
+    return EnvSource, (env, eval_env)

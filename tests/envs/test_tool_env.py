@@ -7,7 +7,7 @@ import pytest
 from gymnasium.utils.env_checker import check_env
 
 from infotree import Task, ToolEnv, tool, tool_call
-from infotree.envs.calls import Call, parse_calls
+from infotree.envs.calls import ToolCall, parse_calls
 from infotree.envs.tools import BashTool, PythonTool
 from infotree.errors import InfrastructureError, SandboxError
 from infotree.executors import Executor, LocalExecutor
@@ -174,14 +174,14 @@ def test_costs_add_up():
 
 @pytest.mark.parametrize("code", ["print('</tool_call>')", 'x = "<tool_call>\\"', "a\nb\t\\", "naïve 🙂 \u2028"])
 def test_any_text_survives_a_call(code):
-    assert parse_calls(tool_call("python", code=code) * 2) == [Call("python", {"code": code})] * 2
+    assert parse_calls(tool_call("python", code=code) * 2) == [ToolCall("python", {"code": code})] * 2
 
 
 def test_near_misses_with_one_reading_are_accepted():
     nested = json.dumps({"name": "add", "arguments": '{"n": 1}'})
-    assert parse_calls(f"<tool_call>\n{nested}") == [Call("add", {"n": 1})]
+    assert parse_calls(f"<tool_call>\n{nested}") == [ToolCall("add", {"n": 1})]
     raw_break = '<tool_call>{"name": "python", "arguments": {"code": "a\nb"}}</tool_call>'
-    assert parse_calls(raw_break) == [Call("python", {"code": "a\nb"})]
+    assert parse_calls(raw_break) == [ToolCall("python", {"code": "a\nb"})]
 
 
 @pytest.mark.parametrize("piece", ['<tool_call>"', '<tool_call>\\"', '<tool_call>"\\"'])

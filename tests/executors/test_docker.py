@@ -39,7 +39,7 @@ def executor():
 
 
 def container_of(sandbox):
-    return sandbox._client._line._stream.id
+    return sandbox._client._transport._stream.id
 
 
 def exists(engine, key):
@@ -199,7 +199,7 @@ class TestLifetime:
         def child():
             with pytest.raises(SandboxError, match="another process"):
                 python(sandbox, "1")
-            assert sandbox._client._line._stream._socket.fileno() == -1  # or it would keep the container alive
+            assert sandbox._client._transport._stream._socket.fileno() == -1  # or it would keep the container alive
             with executor:
                 assert container_of(executor.start()) != container_of(sandbox)
 

@@ -21,7 +21,7 @@ from infotree.agents import Agent, ChatFormat
 from infotree.errors import ForkError, SandboxError
 from infotree.executors import Limits
 from infotree.executors.e2b import E2BExecutor
-from infotree.executors.e2b.threads import apart
+from infotree.executors.e2b.threads import call_in_thread
 from infotree.search import Strategy, TreeSearch
 from tests.agents.families import tokenizer_of
 from tests.agents.scripted import ScriptedPolicy
@@ -252,7 +252,7 @@ class TestForks:
         python(sandbox, "import os; x = [os.urandom(8).hex()]")
         snapshot = sandbox.snapshot()
         service.forks_inherit_network = inherit
-        service.faults.update(faults, create=[lambda: wait_until(lambda: len(snapshot._copier._waiting) == 3)])
+        service.faults.update(faults, create=[lambda: wait_until(lambda: len(snapshot._batcher._waiting) == 3)])
         service.seen.clear()
         with ThreadPoolExecutor(4) as pool:
             branches = list(pool.map(lambda _: snapshot.fork(), range(4)))
@@ -266,7 +266,7 @@ class TestForks:
         snapshot = executor.start().snapshot()
 
         def lose_it():
-            wait_until(lambda: len(snapshot._copier._waiting) == 2)
+            wait_until(lambda: len(snapshot._batcher._waiting) == 2)
             return LOSE_ANSWER
 
         service.faults["create"] = [lose_it]
@@ -379,7 +379,7 @@ def test_ctrl_c_that_does_not_wake_the_caller_still_reaches_it():
     before = signal.signal(signal.SIGINT, signal.default_int_handler)
     try:
         with pytest.raises(KeyboardInterrupt):
-            apart(work)
+            call_in_thread(work)
     finally:
         signal.signal(signal.SIGINT, before)
     interrupted.set()

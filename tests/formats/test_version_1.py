@@ -10,7 +10,7 @@ from infotree.cli import main
 from infotree.search import load_trees
 from infotree.search.records import metrics_file
 from infotree.search.records.tree_files import as_line
-from infotree.train.allocator import Allocator
+from infotree.train.learners.allocator import Allocator
 from tests.formats.write import EVALUATION, TRAINING
 from tests.train import toys
 

@@ -11,7 +11,7 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from infotree.agents import Request, TransformersPolicy
 from infotree.train import script
 from infotree.train.memory.estimate import tensors, total
-from infotree.train.memory.report import plan_of
+from infotree.train.memory.report import workload_of
 from infotree.train.packing.rows import Row
 from tests.train import toys
 
@@ -79,7 +79,7 @@ def test_the_update(flags, device, more, tokens):
                     parameter.data = parameter.data.clone()
         trainer.train()
 
-    check(plan_of(flags, 1, 24, None, PROMPT), "update", peak_of(train, device))
+    check(workload_of(flags, 1, 24, None, PROMPT), "update", peak_of(train, device))
 
 
 @pytest.mark.slow
@@ -92,4 +92,4 @@ def test_the_sampler(flags, tmp_path, device):
         requests = [Request(tuple(prompt), max_tokens=2, seed=0) for prompt in prompts]
         TransformersPolicy(model, toys.make_tokenizer(), 16).generate(requests)
 
-    check(plan_of(flags, 1, 24, None, 510), "sampling", peak_of(sample, device))
+    check(workload_of(flags, 1, 24, None, 510), "sampling", peak_of(sample, device))

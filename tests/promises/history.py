@@ -6,7 +6,7 @@ import pytest
 
 from tests.manual import ROOT
 
-RELEASES = ["d8753d3"]
+RELEASES = ["d8753d3", "c86e6f7"]
 
 
 def git(*words):

@@ -14,15 +14,19 @@ from infotree import cli
 RELEASED = Path(__file__).with_name("released.txt")
 # Modules whose `__all__` is public, and the names that the manual shows outside those.
 EXPORTING = "agents envs.agentbench envs.web evaluation executors executors.docker executors.e2b executors.stream"
-EXPORTING += " report search train"
+EXPORTING += " report search train envs.adapters"
 SHOWN = {
     "envs.base": "UnusableTaskError",
     "envs.data": "read_tables",
     "envs.sharing": "shared",
+    "envs.tasks.sharing": "shared",
+    "envs.tasks.tables": "read_tables",
     "envs.tools": "BashTool PythonTool",
     "errors": "ForkError InfrastructureError SandboxError",
     "search.baselines.rc_grpo": "tagged_examples",
     "search.measures": "contrast coverage independent_collapse informativeness novelty",
+    "search.records.informativeness": "contrast coverage independent_collapse informativeness novelty",
+    "search.strategies.baselines.rc_grpo": "tagged_examples",
     "train.config": "InfoTreeConfig",
     "train.script": "main",
 }

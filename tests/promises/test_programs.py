@@ -10,9 +10,13 @@ import gymnasium
 import pytest
 
 from infotree import moved
+from infotree.envs.making import ready
 from infotree.train import script
+from tests.manual import ROOT
 from tests.promises import surface
 from tests.promises.history import RELEASES, git
+from tests.train.drop_in import scripts
+from tests.train.test_own_envs import JOBS
 
 
 def test_nothing_that_was_released_is_gone():
@@ -70,8 +74,54 @@ def test_the_released_examples_run(release, name, tmp_path, capsys, monkeypatch)
     assert capsys.readouterr().out
 
 
-@pytest.mark.parametrize("release", RELEASES)
-def test_the_released_config_is_read(release, tmp_path):
-    (path := tmp_path / "math.yaml").write_text(git("show", f"{release}:configs/math.yaml"))
+def released_env(path, name):
+    """Return an environment of the second release's examples, which is the first to have such files."""
+    names = {"__name__": "released"}
+    exec(compile(git("show", f"{RELEASES[1]}:examples/{path}.py"), path, "exec"), names)
+    return ready(names[name])
+
+
+@pytest.mark.parametrize("job", JOBS)
+def test_the_released_environments_pay_as_they_did(job):
+    name, turns, rewards = JOBS[job]
+    with released_env(f"own_env/{job}", name) as env:
+        env.reset(seed=0, options={"index": 0})
+        assert [env.step(turn)[1] for turn in turns] == pytest.approx(rewards)
+
+
+def test_the_released_lake_and_dots_can_be_played():
+    with released_env("lake", "lake") as lake, released_env("count_dots", "DotsEnv") as dots:
+        assert "Goal:" in lake.reset(seed=0)[0]
+        assert lake.step("down")[0]
+        assert len(dots.reset(seed=0)[1]["images"]) == 1
+        assert dots.step("I cannot tell.")[0].startswith("Count them again")
+
+
+@pytest.mark.slow
+def test_the_released_trl_script_trains(tmp_path, monkeypatch):
+    (path := tmp_path / "released.py").write_text(git("show", f"{RELEASES[1]}:examples/trl_script.py"))
+    for part in scripts.model_and_tokenizer():
+        part.save_pretrained(tmp_path / "model")
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("sys.argv", [path.name, "model"])
+    assert runpy.run_path(path)["trainer"].state.global_step == 2
+
+
+@pytest.mark.parametrize(
+    ("release", "name", "env_name", "leaves"),
+    [
+        *((release, "math", "InfoTree/Math-v0", 16) for release in RELEASES),
+        (RELEASES[1], "laptop", "examples/lake.py:lake", 8),
+    ],
+)
+def test_the_released_config_is_read(release, name, env_name, leaves, tmp_path):
+    (path := tmp_path / "config.yaml").write_text(git("show", f"{release}:configs/{name}.yaml"))
     env, args, _ = script.parse(["--config", str(path), "--use_cpu"])
-    assert (env.env, args.build_strategy().leaves) == ("InfoTree/Math-v0", 16)
+    assert (env.env, args.build_strategy().leaves) == (env_name, leaves)
+
+
+@pytest.mark.parametrize(("version", "release"), list(enumerate(RELEASES, start=1)))
+def test_the_fixtures_of_a_released_format_are_as_released(version, release):
+    folder = ROOT / "tests" / "formats" / f"version-{version}"
+    assert git("ls-tree", release, str(folder))
+    assert git("diff", "--name-only", release, "--", str(folder)) == ""

@@ -48,13 +48,13 @@ def test_trees_are_chosen_and_sampled(tmp_path, capsys, rewritten):
         ("run --step 7", "no tree of step 7"),
         ("run --task x --print", "no tree of task x"),
         ("run --output run/trees/all.jsonl", "is not a page"),
-        ("newer.jsonl", "newer.jsonl, line 1: .* format_version 3"),
+        ("newer.jsonl", "newer.jsonl, line 1: .* format_version 99"),
     ],
 )
 def test_a_mistake_is_named(tmp_path, monkeypatch, flags, message):
     monkeypatch.chdir(tmp_path)
     write_run(tmp_path / "run", [full_tree()])
     (tmp_path / "empty").mkdir()
-    (tmp_path / "newer.jsonl").write_text('{"format_version": 3}\n')
+    (tmp_path / "newer.jsonl").write_text('{"format_version": 99}\n')
     with pytest.raises(SystemExit, match=message):
         cli.main(["view", *flags.split()])

@@ -8,7 +8,7 @@ import pytest
 
 from infotree import tool
 from infotree.search import Strategy
-from infotree.search.strategies.pooling import Bid, Pooled, Start
+from infotree.search.strategies.pooling import NodeOutcomes, Pooled, PooledBid
 from tests.search.trees import SumEnv, add_or_answer, add_times, search_of, starting_totals
 
 
@@ -91,7 +91,14 @@ def test_a_node_that_cannot_be_forked_stays_open_for_the_rollouts_that_have_yet_
 
 
 def test_a_round_that_goes_out_in_parts_is_shared_as_a_whole_one():
-    pool, bids = Pooled(8), [Bid([Start(0, 0, 4)], 4, 0), Bid([Start(0, 2, 2)], 4, 1), Bid([Start(0, 1, 0)], 1, 0)]
+    pool, bids = (
+        Pooled(8),
+        [
+            PooledBid([NodeOutcomes(0, 0, 4)], 4, 0),
+            PooledBid([NodeOutcomes(0, 2, 2)], 4, 1),
+            PooledBid([NodeOutcomes(0, 1, 0)], 1, 0),
+        ],
+    )
     none = [[], [], []], [0, 0, 0]
     first = pool.give(bids, 5, *none)
     then = pool.give(bids, 7, first, list(map(len, first)))

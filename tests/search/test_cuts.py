@@ -9,7 +9,7 @@ import pytest
 
 from infotree import tool_call
 from infotree.agents import Agent, ChatFormat
-from infotree.agents.cuts import Calls, Cuts
+from infotree.agents.cuts import CallDetector, Cuts
 from infotree.search import Strategy, Tree, TreeSearch, TreeSearchEnv, load_trees, save_trees
 from infotree.search.graph import discounted_returns
 from infotree.search.strategies.baselines import treerl
@@ -123,8 +123,8 @@ def test_a_cut_depends_only_on_what_came_before_it():
     ],
 )
 def test_no_cut_falls_inside_a_call(call):
-    calls, start = Calls(f"I will run it.\n{call}"), len("I will run it.\n")
-    assert [calls.are_open(start + n) for n in range(len(call))] == [False] + [True] * (len(call) - 1)
+    calls, start = CallDetector(f"I will run it.\n{call}"), len("I will run it.\n")
+    assert [calls.in_call(start + n) for n in range(len(call))] == [False] + [True] * (len(call) - 1)
 
 
 def test_a_stop_string_that_starts_before_a_cut_still_ends_the_turn():
@@ -184,6 +184,21 @@ def test_treerls_advantage_on_a_worked_tree():
 def test_it_is_refused_where_it_can_do_nothing():
     with pytest.raises(ValueError, match="branch_tokens has no effect on the strategy 'flat'"):
         Strategy.preset("flat", branch_tokens=8)
-    agent = Agent(ScriptedPolicy(TOKENIZER, think(0)), CHAT, history_turns=1)
-    with pytest.raises(ValueError, match="history_turns"):
-        TreeSearch(agent, Strategy.preset("treerl")).grow(SumEnv(), [0])
+
+
+def test_segments_are_trained_in_the_window_that_they_were_sampled_in(tmp_path):
+    agent = Agent(ScriptedPolicy(TOKENIZER, think(9)), CHAT, history_turns=1)
+    save_trees(
+        grown := TreeSearch(agent, Strategy.preset("treerl", branch_tokens=8)).grow(SumEnv(), [0]), tmp_path / "t"
+    )
+    for tree in (*grown, *load_trees(tmp_path / "t")):
+        rows = rows_of([tree])
+        assert len(rows) > 2 * len(tree.leaves)
+        assert any(node.turn.cut and len(node.children) > 1 for node in tree.nodes)
+        for row in rows:
+            assert list(row.logprobs) == pytest.approx(
+                [logprob_of(row.ids[:n].tolist(), row.ids[n]) for n in row.trained]
+            )
+        for leaf in tree.leaves:
+            windows = [tree.tokens(leaf, nodes)[0] for nodes, _ in tree.views(leaf)]
+            assert windows == [list(tokens.ids) for tokens, _ in tree.sequences(leaf)]

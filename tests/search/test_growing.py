@@ -1,6 +1,8 @@
+import gc
 import math
 import threading
 import time
+import weakref
 from dataclasses import replace
 
 import numpy as np
@@ -179,3 +181,12 @@ def test_a_stuck_call_holds_up_only_its_own_tree():
         if len(order) == 2:
             others_are_done.set()
     assert order[-1] == 0
+
+
+def test_a_finished_tree_is_not_kept_while_others_grow():
+    search, seen = search_of(add_times(1), Strategy.preset("flat", 1), max_branches=2), []
+    for _, tree in search.as_finished(SumEnv(), [0] * 40):
+        seen.append(weakref.ref(tree))
+        if len(seen) == 35:
+            gc.collect()
+            assert sum(each() is not None for each in seen) < 8

@@ -91,6 +91,7 @@ class Payments(SumEnv):
 
 
 @pytest.mark.parametrize("preset", PRESETS)
+@pytest.mark.slow_after_first
 def test_no_step_is_repeated_by_a_fork_or_a_retry(preset):
     paid = []
     env = ready(Payments(paid), options=EpisodeOptions(fork_by="replay"))  # which cannot lift the ban

@@ -28,6 +28,7 @@ def grown(preset, low, high):
 
 
 @pytest.mark.parametrize("preset", [*PRESETS, *EXTRAS])
+@pytest.mark.slow_after_first
 def test_a_preset_grows_and_credits_alike_on_any_scale(preset):
     plain = grown(preset, -1, 1)
     assert any(tree.is_mixed for tree in plain)

@@ -12,7 +12,7 @@ from pathlib import Path
 from transformers import TrainerCallback
 
 from infotree.storage import DiskFullError
-from infotree.train.checkpoints import to_resume
+from infotree.train.outputs.checkpoints import to_resume
 from tests.train import toys
 
 OPTIONS = {"max_steps": 4, "save_strategy": "steps", "save_steps": 1, "save_total_limit": 1, "num_generations": 4}

@@ -25,6 +25,7 @@ SETTINGS = {
         "max_steps": 3,
     },
     "graph": {"strategy": "infotree-graph", "num_generations": 5, "history_turns": 1, "resample": 2},
+    "archive": {"archive": True, "num_generations": 3, "max_steps": 4, "prompts_per_step": 6, "strategy": "flat"},
     "grpo": {"loss_type": "grpo", "beta": 0.1, "max_tokens_per_batch": 300},  # with KL, both processes have rows
 }
 

@@ -5,7 +5,7 @@ from safetensors.torch import save_file
 
 from infotree.cli import main
 from infotree.search import load_trees
-from infotree.train.allocator import Allocator, Labels, calibration_error, features_of, roc_auc
+from infotree.train.learners.allocator import Allocator, Labels, calibration_error, features_of, roc_auc
 from tests.train import toys
 
 

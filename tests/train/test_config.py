@@ -8,15 +8,20 @@ from trl import GRPOConfig
 
 from infotree.search import Budget, Strategy
 from infotree.train import InfoTreeConfig
-from infotree.train.config import refusal
+from infotree.train.config.plan import make_plan
+from infotree.train.config.refusals import refusal
+from infotree.train.sources.environments import EnvSource
 
 
 def config(**options):
     return InfoTreeConfig(output_dir="unused", use_cpu=True, **options)
 
 
-def test_the_defaults_are_the_papers_tree():
-    assert config().build_strategy().budget == Budget(leaves=16, initial=12, nodes_per_round=1, rollouts_per_node=2)
+def test_the_defaults_are_the_papers_tree_with_unbiased_credit():
+    papers = Budget(leaves=16, initial=12, nodes_per_round=1, rollouts_per_node=2)
+    assert config(strategy="infotree").build_strategy().budget == papers
+    assert config().build_strategy() == Strategy.preset("infotree-unbiased")
+    assert config().build_strategy().budget.next_round(12) == papers.next_round(12)
 
 
 def test_no_option_of_grpo_is_silently_ignored():
@@ -107,8 +112,11 @@ def test_a_servers_address_may_be_written_as_for_openais_client():
     ],
 )
 def test_trls_batch_options_keep_their_meaning(options, trees, updates):
-    args = config(**options)
+    written = config(**options)
+    args = make_plan(written, EnvSource.rules, None, None, None).args
     assert (args.prompts_per_step, args.steps_per_generation) == (trees, updates)
+    assert written.prompts_per_step == trees
+    assert all(getattr(written, name) == value for name, value in options.items())
 
 
 def test_trees_that_must_repeat_cannot_speculate():

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import torch
 
-from infotree.train.importance import MODES, Mismatch, importance_weights, summarise_mismatch
+from infotree.train.update.importance import MODES, Mismatch, importance_weights, summarise_mismatch
 from tests.train import toys
 
 

@@ -7,8 +7,8 @@ from trl import GRPOConfig, GRPOTrainer
 
 from benchmarks import pictures as benchmark
 from infotree.agents import Agent, ChatFormat, Request, TransformersPolicy
+from infotree.agents.image_spans import Picture
 from infotree.agents.policies.transformers import cached_stream
-from infotree.agents.shown import Picture
 from infotree.agents.vision import vision_of
 from infotree.cli import main
 from infotree.search import Strategy, TreeSearch, load_trees
@@ -46,7 +46,9 @@ def test_sampler_and_trainer_agree_with_the_models_own_pass_on_trees_with_forks(
             recorded = torch.tensor([each for node in nodes[-own:] for each in node.turn.logprobs])
             exact = seeing.exact_logprobs(reference, processor, tree, leaf, nodes)[-len(recorded) :]
             torch.testing.assert_close(recorded, exact.detach(), atol=1e-4, rtol=0)
-            total, tokens = total - leaf.advantage * exact.sum(), tokens + len(exact)
+            credits = [tree.credits(leaf)[node.depth - 1] for node in nodes[-own:] for _ in node.turn.ids]
+            trained = [credit * each for credit, each in zip(credits, exact, strict=True) if credit is not None]
+            total, tokens = total - sum(trained), tokens + len(trained)
     assert gradient.norm() > 1e-2
     torch.testing.assert_close(gradient, whole_gradient(reference, total / tokens), atol=1e-5, rtol=1e-3)
     assert len(list((tmp_path / "trees/pictures").iterdir())) == len(trees)  # a task's and its tool's are the same

@@ -93,7 +93,7 @@ def test_the_graph_trains_each_turn_once_on_what_it_was_sampled_from(tmp_path, a
     (gradient,) = toys.train_for_gradients(trainer)
     trees, log = list(load_trees(tmp_path / "trees")), trainer.state.log_history[0]
     turns = [(tree, node) for tree in trees for node in tree.nodes[1:]]
-    assert trainer._packs() == packs
+    assert trainer._packs == packs
     assert any(node.visits > 1 for _, node in turns)
     assert max(node.depth for _, node in turns) > 3
     assert sorted(asked) == sorted(seen_by(tree, node, history) for tree, node in turns)
@@ -129,7 +129,7 @@ def test_a_short_history_outlasts_the_models_context_even_where_cut_offs_are_mas
     trees = list(load_trees(tmp_path / "trees"))
     assert {leaf.turn.ending for tree in trees for leaf in tree.leaves} >= {"token_limit", "truncated"}
     assert max(len(tree.tokens(leaf)[0]) for tree in trees for leaf in tree.leaves) > 30
-    assert max(len(row.ids) for row in rows_of(trees, mask_truncated=True)) <= 30
+    assert max(len(row.ids) for row in rows_of(trees, mask_token_limit=True)) <= 30
 
 
 def test_resampling_fills_the_step_with_mixed_trees_and_counts_the_rest_as_spent(tmp_path):

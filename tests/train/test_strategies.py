@@ -5,7 +5,7 @@ import json
 import pytest
 import torch
 
-from infotree.search import load_trees
+from infotree.search import Budget, Strategy, load_trees
 from infotree.train.packing.rows import rows_of
 from tests.train import toys
 
@@ -150,6 +150,7 @@ def test_dps_cannot_be_turned_on_in_the_middle_of_a_run(tmp_path):
         ({"full_determinism": True}, False),
     ],
 )
+@pytest.mark.slow_after_first
 def test_infotree_does_not_wait_for_its_last_rollouts_unless_it_must_repeat(tmp_path, options, speculates):
     toys.make_trainer(tmp_path, **{"repeatable_trees": False, "num_generations": 8, "max_steps": 1} | options).train()
     selections = [each for tree in load_trees(tmp_path / "trees") for each in tree.selections]
@@ -165,3 +166,24 @@ def test_a_pool_without_rounds_gives_the_gradient_of_its_trees(tmp_path):
     assert sum(len(tree.leaves) for tree in trees) == 16
     assert gradient.any()
     torch.testing.assert_close(gradient, -sum(parts) / tokens, atol=1e-5, rtol=1e-3)
+
+
+class CountingEstimator:
+    def __init__(self):
+        self.state = {"leaves": 0}
+
+    def __call__(self, tree):
+        return [leaf.turn.reward for leaf in tree.leaves]
+
+    def report(self, tree, task):
+        return len(tree.leaves)
+
+    def learn(self, reports):
+        self.state = {"leaves": self.state["leaves"] + sum(reports)}
+
+
+def test_an_estimator_learns_and_is_saved(tmp_path):
+    for steps in (1, 2):
+        own = Strategy(Budget(4, 4), estimator=CountingEstimator())
+        toys.make_trainer(tmp_path, trainer={"strategy": own}, max_steps=steps, save_strategy="steps").train(True)
+        assert own.estimator.state == {"leaves": 8 * steps}

@@ -1,6 +1,7 @@
 import json
 import logging
 import math
+import re
 
 import gymnasium
 import pytest
@@ -47,10 +48,11 @@ def test_it_learns_and_logs_what_happened(tmp_path):
     assert {"time/generate", "time/tools", "time/update"} <= set(logs[0])
 
 
-def test_tree_files_have_the_promised_fields(tmp_path):
-    toys.make_trainer(tmp_path, max_steps=2).train()
+@pytest.mark.parametrize(("strategy", "version"), [("infotree", 1), ("infotree-unbiased", 2)])
+def test_tree_files_have_the_promised_fields(strategy, version, tmp_path):
+    toys.make_trainer(tmp_path, max_steps=2, strategy=strategy).train()
     records = [json.loads(line) for path in sorted(tmp_path.glob("trees/*.jsonl")) for line in path.open()]
-    assert [(record["format_version"], record["step"]) for record in records] == [(1, 0), (1, 0), (1, 1), (1, 1)]
+    assert [(record["format_version"], record["step"]) for record in records] == [(version, s) for s in (0, 0, 1, 1)]
     assert all(record["task_id"] in "012345" and len(record["nodes"]) > 16 for record in records)
 
 
@@ -239,3 +241,9 @@ def test_a_strategy_of_ones_own_decides_the_tree_and_its_credit(tmp_path):
 def test_bad_arguments_are_refused_before_the_model_loads(tmp_path, arguments, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         InfoTreeTrainer(str(tmp_path / "no-model"), args=toys.make_config(tmp_path, **options), **arguments)
+
+
+def test_no_private_method_of_ours_hides_one_of_trls():
+    assert [name for name in vars(InfoTreeTrainer) if re.match("_[a-z]", name) and hasattr(GRPOTrainer, name)] == [
+        "_tag_names"
+    ]

@@ -7,6 +7,7 @@ import torch
 from peft import LoraConfig
 
 from infotree.search import load_trees
+from tests.train import toys
 from tests.vllm import tiny
 from tests.vllm.serving import free_port, running
 from tests.vllm.tiny import trees_of
@@ -134,3 +135,19 @@ def test_two_processes_sample_unequal_amounts_for_a_sharded_model(server, model,
         assert_on_policy(result["log"], 2)
         assert [len(list(load_trees(path))) for path in sorted(tmp_path.glob(f"{mode}/trees/step-000001-*"))] == [2, 1]
         assert tiny.widest_gap(tiny.load(model), trees_of(tmp_path / mode / "trees", 1)) > MOVED
+
+
+class HalfHopeless(toys.CounterEnv):
+    def grade(self, task, answer):
+        return int(task.id) < 3 and super().grade(task, answer)
+
+
+def test_the_archive_restarts_and_imitates(url, model, tmp_path):
+    options = THREE_STEPS | {"num_generations": 2, "prompts_per_step": 6, "strategy": "flat", "entropy_coef": 0.01}
+    options["env"] = HalfHopeless()
+    trainer = tiny.make_trainer(tmp_path, model, url, archive=True, demonstrations=tiny.answers(tmp_path), **options)
+    trainer.train()
+    logs = trainer.state.log_history[:3]
+    assert all(log["sampler/gap_max"] < SAME for log in logs)
+    assert sum(log["tokens/imitated"] for log in logs) > 0
+    assert sum(log["archive/restarts"] for log in logs) > 0

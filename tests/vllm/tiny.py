@@ -1,6 +1,7 @@
 """A model of random weights whose heads are wide enough for vLLM, and the exact figures to hold vLLM against."""
 
 import itertools
+import json
 import string
 
 import torch
@@ -84,3 +85,10 @@ def versions(run, model, steps, folder="trees"):
         assert not any(tree.dropped or tree.errors for tree in trees)
         named.append(version)
     return named
+
+
+def answers(folder):
+    """Write a file of demonstrations that win the toy counter's tasks."""
+    lines = [{"task_id": n, "messages": [{"role": "assistant", "content": "aa"}]} for n in range(3)]
+    (path := folder / "answers.jsonl").write_text("".join(json.dumps(line) + "\n" for line in lines))
+    return path

@@ -14,7 +14,7 @@ import infotree  # noqa: F401  # registers the ids
 from infotree.envs.adapters import DiscreteText
 
 WON = "won"
-_STEPS = {"left": (0, -1), "down": (1, 0), "right": (0, 1), "up": (-1, 0)}
+STEPS = {"left": (0, -1), "down": (1, 0), "right": (0, 1), "up": (-1, 0)}
 
 
 @dataclass(frozen=True)
@@ -33,12 +33,12 @@ class Game:
 
     def best_moves(self, position: Hashable) -> list[str]:
         """Those that start a shortest solution; none if there is none."""
-        lengths = {move: _distance(self, self.after(position, move)) for move in self.moves}
+        lengths = {move: distance(self, self.after(position, move)) for move in self.moves}
         return [move for move, length in lengths.items() if length == min(lengths.values()) < float("inf")]
 
 
 @functools.lru_cache(maxsize=100_000)
-def _distance(game: Game, start: Hashable | None) -> float:
+def distance(game: Game, start: Hashable | None) -> float:
     queue, seen = deque([(start, 0)]), {start, None}
     while queue and start is not None:
         position, length = queue.popleft()
@@ -68,7 +68,7 @@ class RandomLake(gymnasium.Wrapper):
 
 
 def _lake() -> gymnasium.Env:
-    return DiscreteText(RandomLake(), list(_STEPS), "Reach G and avoid H.")
+    return DiscreteText(RandomLake(), list(STEPS), "Reach G and avoid H.")
 
 
 def _on_the_lake(env: Any) -> Hashable:
@@ -78,24 +78,24 @@ def _on_the_lake(env: Any) -> Hashable:
 
 def _slide(position: Any, move: str) -> Hashable | None:
     squares, place = position
-    row, column = (min(max(at + step, 0), 4) for at, step in zip(place, _STEPS[move], strict=True))
+    row, column = (min(max(at + step, 0), 4) for at, step in zip(place, STEPS[move], strict=True))
     return {ord("H"): None, ord("G"): WON}.get(squares[5 * row + column], (squares, (row, column)))
 
 
 def _in_the_room(env: Any) -> Hashable:
     game = env.unwrapped.env
-    [box] = _squares((game.room_state == 3) | (game.room_state == 4))
-    [goal] = _squares(game.room_fixed == 2)
-    return frozenset(_squares(game.room_fixed != 0)), goal, tuple(map(int, game.player_position)), box
+    [box] = squares((game.room_state == 3) | (game.room_state == 4))
+    [goal] = squares(game.room_fixed == 2)
+    return frozenset(squares(game.room_fixed != 0)), goal, tuple(map(int, game.player_position)), box
 
 
-def _squares(mask: Any) -> Iterable[tuple[int, int]]:
+def squares(mask: Any) -> Iterable[tuple[int, int]]:
     return zip(*(axis.tolist() for axis in mask.nonzero()), strict=True)
 
 
 def _push(position: Any, move: str) -> Hashable | None:
     floor, goal, (row, column), box = position
-    down, right = _STEPS[move.strip("[]")]
+    down, right = STEPS[move.strip("[]")]
     player = row + down, column + right
     box = (box[0] + down, box[1] + right) if player == box else box
     return None if not {player, box} <= floor else WON if box == goal else (floor, goal, player, box)
@@ -113,23 +113,23 @@ def _lift(position: Any, move: str) -> Hashable | None:
     return tuple(towers) if towers[0] or towers[1] else WON
 
 
-def _textarena(game: str, **options: Any) -> Callable[[], Any]:
+def textarena(game: str, **options: Any) -> Callable[[], Any]:
     return functools.partial(gymnasium.make, "InfoTree/TextArena-v0", game=game, disable_env_checker=True, **options)
 
 
 # TextArena answers a bad move without the board, so there two turns stay in view.
 GAMES = {
-    "frozenlake": Game(_lake, _on_the_lake, _slide, tuple(_STEPS), r"(?:\[[SFHG]\]|[SFHG](?![a-z ]))\n?", 1),
+    "frozenlake": Game(_lake, _on_the_lake, _slide, tuple(STEPS), r"(?:\[[SFHG]\]|[SFHG](?![a-z ]))\n?", 1),
     "sokoban": Game(
-        _textarena("Sokoban-v0", dim_room=(6, 6), num_boxes=1, max_turns=8),
+        textarena("Sokoban-v0", dim_room=(6, 6), num_boxes=1, max_turns=8),
         _in_the_room,
         _push,
-        tuple(f"[{move}]" for move in _STEPS),
+        tuple(f"[{move}]" for move in STEPS),
         r"You are solving[\s\S]*?Board:\n\n|Current Board:\n\n|(?:^# )?[#_OXPS√] (?:#\n)?",
         2,
     ),
     "hanoi": Game(
-        _textarena("TowerOfHanoi-v0", num_disks=4, max_turns=24),
+        textarena("TowerOfHanoi-v0", num_disks=4, max_turns=24),
         _towers,
         _lift,
         tuple(f"[{a} {b}]" for a in "ABC" for b in "ABC" if a != b),

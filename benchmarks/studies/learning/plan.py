@@ -7,22 +7,10 @@ from typing import Any
 
 from ..jobs import Job
 from ..results import Result, answers
-from ..settings import PLAIN_RUN
 from ..tables import mean_of_curve
 
 MODELS = Path(__file__).with_name("models")
 REPORT_SEEDS = (11, 12, 13, 14, 15)  # tuning has 1 to 9
-COMMON = {
-    "per_device_train_batch_size": 1024,
-    "lr_scheduler_type": "constant_with_warmup",
-    "warmup_steps": 2,
-    "num_generations_eval": 1,
-    "eval_strategy": "steps",
-    "rollout_batch_size": 256,
-    "tool_threads": 1,
-    "full_determinism": True,
-    **PLAIN_RUN,
-}
 _GAME = {"tokens_per_step": 1000, "max_steps": 24, "max_completion_length": 1024}
 ENVS = {
     "frozenlake": _GAME,
@@ -37,6 +25,7 @@ _RATES = dict.fromkeys(ENVS, (1e-3, 2e-3, 4e-3)) | {"practice": (5e-4, 1e-3, 2e-
 _FLAT = {"num_generations": (4, 8, 16), "discount": (1.0, 0.95, 0.85)}
 LEVELS: dict[str, dict[str, Sequence[Any]]] = {
     "flat": _FLAT,
+    "infotree-unbiased": _FLAT,
     "gigpo": _FLAT,
     "infotree-graph": {"num_generations": (5, 8, 14), "graph_prior": (0.01, 0.1, 1.0)},
 }

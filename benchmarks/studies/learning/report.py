@@ -15,7 +15,7 @@ from . import plan
 
 PAGE = Path(__file__).parents[3] / "docs" / "study.md"
 NAMES = {"frozenlake": "FrozenLake", "sokoban": "Sokoban", "hanoi": "Hanoi", "practice": "Practice"}
-_COSTS = {"tokens": "Sampled tokens", "trained": "Trained tokens", "steps": "Env steps", "seconds": "Seconds"}
+_COSTS = {"tokens": "Sampled tokens", "trained": "Trained tokens", "steps": "Env steps"}
 _AXES = (*_COSTS, "step")
 _SHORT = {"learning_rate": "rate", "num_generations": "leaves", "graph_prior": "prior"}
 
@@ -123,13 +123,13 @@ def _draw(runs: dict[str, Runs], path: Path) -> None:
     plt.rcParams.update({"svg.fonttype": "none", "svg.hashsalt": "study", "font.size": 10})
     figure, panels = plt.subplots(1, len(runs), figsize=(11, 3.2), layout="constrained", sharey=True)
     for panel, (env, methods) in zip(panels, runs.items(), strict=True):
-        for (name, own), style in zip(methods.items(), ("--", "-.", "-", ":"), strict=True):
+        for (name, own), style in zip(methods.items(), ("--", "-", "-.", (0, (5, 1)), ":"), strict=True):
             tokens = [point["tokens"] / 1000 for point in mean_curve(own)]
             success = np.array([[100 * point["success"] for point in run["curve"]] for run in own])
             mean, half = success.mean(axis=0), half_width(success)
-            [line] = panel.plot(tokens, mean, style, label=name)
+            [line] = panel.plot(tokens, mean, linestyle=style, label=name)
             panel.fill_between(tokens, mean - half, mean + half, color=line.get_color(), alpha=0.12, linewidth=0)
         panel.set(title=NAMES[env], xlabel="Sampled tokens, thousands", ylim=(0, 100))
     panels[0].set(ylabel="Unseen tasks solved, %")
-    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=4, frameon=False)
+    figure.legend(*panels[0].get_legend_handles_labels(), loc="outside upper center", ncols=5, frameon=False)
     figure.savefig(path, metadata={"Date": None})

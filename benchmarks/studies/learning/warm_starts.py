@@ -37,17 +37,22 @@ RECIPES = {
 
 def write(env: str, folder: Path) -> None:
     if env in GAMES:
-        _imitate(GAMES[env], folder, *RECIPES[env])
+        imitate(GAMES[env], folder, *RECIPES[env])
         return
     with tempfile.TemporaryDirectory() as cache:  # Practice has the demo's teacher
         shutil.copytree(warm_start(Path(cache), weakest=0.2), folder, dirs_exist_ok=True)
 
 
-def _imitate(game: Game, folder: Path, episodes: int, lessons: list[tuple[float, int]]) -> None:
+def imitate(
+    game: Game, folder: Path, episodes: int, lessons: list[tuple[float, int]], also_reads: Game | None = None
+) -> None:
+    """Write a model that imitates a teacher of `game`. Its vocabulary also has the words of the game `also_reads`."""
     set_seed(0)
     rng, env = random.Random(0), TextEnv(game.make(), range(_FIRST_SEED, _FIRST_SEED + episodes))
     played = [_play(game, env, index, lessons[0][0], rng) for index in range(episodes)]
-    tokenizer = _tokenizer(game, played)
+    others = TextEnv(also_reads.make(), range(_FIRST_SEED, _FIRST_SEED + 300)) if also_reads else None
+    read = [_play(game, others, index, None, rng) for index in range(300)] if others else []
+    tokenizer = _tokenizer(game, played + read)
     sizes = {"hidden_size": 64, "intermediate_size": 128, "num_hidden_layers": 2, "num_attention_heads": 4}
     ids = {"bos_token_id": None, "eos_token_id": tokenizer.eos_token_id, "pad_token_id": None}
     model = LlamaForCausalLM(LlamaConfig(vocab_size=len(tokenizer), max_position_embeddings=512, **sizes, **ids))
@@ -59,12 +64,12 @@ def _imitate(game: Game, folder: Path, episodes: int, lessons: list[tuple[float,
     tokenizer.save_pretrained(folder)
 
 
-def _play(game: Game, env: TextEnv, index: int, blunders: float, rng: random.Random) -> Episode:
-    """The teacher picks any move with the chance `blunders`, and otherwise a best one."""
+def _play(game: Game, env: TextEnv, index: int, blunders: float | None, rng: random.Random) -> Episode:
+    """The teacher picks any move with the chance `blunders`, and otherwise a best one. None always guesses."""
     opening, turns, is_over = env.reset(options={"index": index})[0], [], False
     while not is_over:
-        best = game.best_moves(game.position(env.env))
-        move = rng.choice(best if best and rng.random() >= blunders else game.moves)
+        best = [] if blunders is None else game.best_moves(game.position(env.env))
+        move = rng.choice(best if best and rng.random() >= (blunders or 0) else game.moves)
         observation, _, terminated, truncated, _ = env.step(move)
         turns.append((move, observation, best))
         is_over = terminated or truncated

@@ -14,7 +14,7 @@ from infotree.search import Strategy, load_trees
 from infotree.search.records.informativeness import informativeness
 from infotree.search.strategies.baselines.rc_grpo import tagged_examples
 from infotree.train import InfoTreeConfig, InfoTreeTrainer
-from infotree.train.fit_allocator import fit, labelled
+from infotree.train.learners.fit_allocator import fit, labelled
 
 from ..clock import StepTimer
 from ..jobs import made_once
@@ -26,13 +26,13 @@ def train(folder: Path, options: dict[str, Any], seed: int, part: str) -> dict[s
     model = _tagged_start(folder) if options.get("strategy") == "rc-grpo" else start.warm_start(folder)
     if options.get("rescue") == "allocator":
         options = options | {"allocator": str(allocator(folder))}
-    env, options = start.tasks("train"), dict(options)
+    env, options = start.tasks("train"), {"strategy": "infotree"} | options
     env.unwrapped.tasks = env.unwrapped.tasks[: options.pop("tasks", None)]
     with tempfile.TemporaryDirectory() as output:
         args = InfoTreeConfig(output_dir=output, seed=seed, **options)
         unseen = start.tasks(part, remembering=True)
         trainer = InfoTreeTrainer(str(model), env, args, eval_env=unseen, callbacks=[timer := StepTimer()])
-        trainer.rifb_of = timer.not_counting(trainer.rifb_of)
+        trainer._measure_rifb = timer.not_counting(trainer._measure_rifb)
         trainer.remove_callback(PrinterCallback)
         trainer.train()
         measured = [tree for tree in load_trees(Path(output, "trees")) if tree.rifb is not None]

@@ -1,4 +1,4 @@
-"""A model's chat format: its template, how it writes tool calls, and text as tokens."""
+"""A model's chat format: its chat template, its format for tool calls, and the tokenisation of a conversation."""
 
 from infotree import moved
 

@@ -9,12 +9,12 @@ from collections.abc import Callable
 from typing import Any
 
 from infotree.agents.chat import harmony
-from infotree.agents.chat.template import Template, Tools
+from infotree.agents.chat.template import ChatTemplate, Tools
 from infotree.envs.calls import tool_call
 
 logger = logging.getLogger(__name__)
 
-Reader = Callable[[str, Tools], str]  # a turn's text, without think block and end-of-turn token, to an action
+Reader = Callable[[str, Tools], str]  # turns a turn's text (no think block or end-of-turn token) into an action
 
 _FENCED_PYTHON = re.compile(r"^ {0,3}```(?:python3?|py)[ \t]*\r?\n(.*?)^ {0,3}```", re.DOTALL | re.MULTILINE)
 _BARE_CALL = re.compile(r'\{\s*(?:"type"\s*:\s*"function"\s*,\s*)?"name"\s*:')
@@ -23,8 +23,8 @@ _LIST_START, _LIST_END = "<|tool_call_start|>", "<|tool_call_end|>"
 _CALL_TAG = re.compile(r"<[^<>/]*tool.?call[^<>]*>")
 
 
-def native_reader(tokenizer: Any, template: Template) -> Reader | None:
-    """The reader of the template's own call format, if it has one that we can read."""
+def native_reader(tokenizer: Any, template: ChatTemplate) -> Reader | None:
+    """Return the reader for the template's own tool-call format, or None if there is no format that we can read."""
     if template.sample_call is None:
         return None
     if template.is_harmony:
@@ -44,12 +44,12 @@ def native_reader(tokenizer: Any, template: Template) -> Reader | None:
 
 
 def _read_tagged(text: str, tools: Tools) -> str:
-    """Qwen and Hermes write `<tool_call>{...}</tool_call>`, as environments do."""
+    """Return the text unchanged: Qwen and Hermes write `<tool_call>{...}</tool_call>`, which environments read."""
     return text
 
 
 def _read_bare_json(text: str, tools: Tools) -> str:
-    """Llama 3 writes `{"name": ..., "parameters": ...}`, or after its python tag either that or plain code."""
+    """Read Llama 3's calls: `{"name": ..., "parameters": ...}`, or after its python tag that JSON or plain code."""
     if not (match := _BARE_CALL.search(text)):
         _, tag, code = text.partition(_PYTHON_TAG)
         return tool_call("python", code=code) if tag else text
@@ -60,14 +60,14 @@ def _read_bare_json(text: str, tools: Tools) -> str:
         try:
             call, end = json.JSONDecoder(strict=False).raw_decode(text, match.start())
         except (ValueError, RecursionError):
-            return "".join(calls) + _unreadable(text[match.start() :])
+            return "".join(calls) + _malformed_call(text[match.start() :])
         calls.append(_tagged(call["name"], call.get("parameters", call.get("arguments", {}))))
         match = _BARE_CALL.search(text, end)
     return "".join(calls)
 
 
 def _read_harmony(text: str, tools: Tools) -> str:
-    """gpt-oss addresses a message to `functions.NAME`. It was also trained to send plain code to `python`."""
+    """Read gpt-oss's calls: messages to `functions.NAME`, or plain code sent to `python`, as it was trained to do."""
     calls = []
     for _, recipient, body in harmony.messages(text) if "<|" in text else ():
         if recipient is not None:
@@ -78,12 +78,12 @@ def _read_harmony(text: str, tools: Tools) -> str:
             if recipient == "python" and not isinstance(arguments, dict):
                 arguments = {"code": body}
             name = recipient.removeprefix("functions.")
-            calls.append(_unreadable(body) if arguments is None else _tagged(name, arguments))
-    return "".join(calls) or harmony.spoken(text)
+            calls.append(_malformed_call(body) if arguments is None else _tagged(name, arguments))
+    return "".join(calls) or harmony.visible_text(text)
 
 
 def _read_call_list(text: str, tools: Tools) -> str:
-    """LFM2 writes `[name(key='value'), ...]` between two tags. TRL's parser for it leaves escapes in the strings."""
+    """Read LFM2's calls, `[name(key='value'), ...]` between two tags. TRL's parser leaves escapes in the strings."""
     _, tag, rest = text.partition(_LIST_START)
     if not tag:
         return text
@@ -95,11 +95,11 @@ def _read_call_list(text: str, tools: Tools) -> str:
                 return "".join(_tagged(c.func.id, {k.arg: _literal(k.value) for k in c.keywords}) for c in calls.elts)
         except (SyntaxError, ValueError, TypeError, AttributeError, RecursionError, MemoryError):
             continue
-    return _unreadable(source)
+    return _malformed_call(source)
 
 
 def _literal(node: ast.expr) -> Any:
-    """A value in Python's spelling, or in JSON's, which these templates use for mappings."""
+    """Evaluate a Python literal or a JSON value. LFM2's templates write mappings as JSON."""
     return ast.literal_eval(_JSONNames().visit(node))
 
 
@@ -109,12 +109,12 @@ class _JSONNames(ast.NodeTransformer):
 
 
 def read_fenced(text: str) -> str:
-    """One call of the python tool for each fenced block; empty if there is none."""
+    """Return one call of the python tool for each fenced Python block, or "" if there is no such block."""
     return "".join(tool_call("python", code=code) for code in _FENCED_PYTHON.findall(text))
 
 
-def _library_reader(tokenizer: Any, template: Template) -> Reader | None:
-    """The parser of transformers, for a family whose response template the tokenizer or TRL has."""
+def _library_reader(tokenizer: Any, template: ChatTemplate) -> Reader | None:
+    """Return a reader that uses transformers' parser, if the tokenizer or TRL has a response template for it."""
     if not (tag := _CALL_TAG.search(template.sample_call or "")):
         return None
     if getattr(tokenizer, "response_template", None) is None:
@@ -138,17 +138,17 @@ def _library_reader(tokenizer: Any, template: Template) -> Reader | None:
             action, content = "", text
         # The tag says whether the turn calls. A parser may drop a broken call, or see one in plain text.
         if tag[0] in text:
-            return action or _unreadable(text.partition(tag[0])[2])
+            return action or _malformed_call(text.partition(tag[0])[2])
         return text if action else content
 
     return read
 
 
 def _tagged(name: Any, arguments: Any) -> str:
-    """Unlike `tool_call`, this passes on a name or arguments of the wrong type, for the environment to report."""
+    """Format a call. Unlike `tool_call`, keep a name or arguments of the wrong type, for the environment to report."""
     return f"<tool_call>{json.dumps({'name': name, 'arguments': arguments})}</tool_call>"
 
 
-def _unreadable(text: str) -> str:
-    """A call that the environment reports as malformed, where the bare text would be graded as an answer."""
+def _malformed_call(text: str) -> str:
+    """Return a call that the environment reports as malformed. The bare text would be graded as an answer."""
     return f"<tool_call>{text}"

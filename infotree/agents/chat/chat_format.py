@@ -15,52 +15,51 @@ from typing import Any
 from infotree.agents.chat import harmony
 from infotree.agents.chat.call_formats import native_reader, read_fenced
 from infotree.agents.chat.encoding import Encoder
-from infotree.agents.chat.template import NEXT_PLAIN_TURN, PICTURE, Message, Results, Template, Tools
+from infotree.agents.chat.template import NEXT_PLAIN_TURN, PICTURE, ChatTemplate, Message, Results, Tools
 from infotree.agents.chat.unread_calls import UnreadCalls
-from infotree.agents.shown import Picture, Shown
+from infotree.agents.image_spans import Picture, Tokens
 from infotree.agents.vision import tokenizer_of, vision_of
-from infotree.envs.calls import tool_call
+from infotree.envs.calls import ToolCall, tool_call
 from infotree.envs.pictures import NOT_SHOWN
 
 logger = logging.getLogger(__name__)
 
-Tokens = tuple[tuple[int, ...], tuple[Shown, ...]]  # ids, and the pictures among them
 
-_SHORT = 2000  # characters of an observation whose tokens are remembered
-_FOR_UNREAD_CALLS = (
+_MAX_CACHED_CHARS = 2000  # the tokens of a longer observation are not cached
+_UNREAD_CALLS_ADVICE = (
     "Calls are read in the format of the tokenizer's chat template, or as <tool_call> JSON where it has none. "
     "Give the tokenizer the template that the model was trained with, or show the format in system_prompt."
 )
 
 
 class TurnFormat:
-    """Where a sampled turn ends, and what it says. This much needs no chat template."""
+    """The part of a chat format that needs no template: the tokens that end a sampled turn, and the turn's text."""
 
     stop_strings: tuple[str, ...] = ()
 
     def __init__(self, tokenizer: Any, stop_ids: Iterable[int]) -> None:
-        self._processing, self.vision = tokenizer, vision_of(tokenizer)
+        self._processing, self.vision = tokenizer, vision_of(tokenizer)  # `Vision` refers to a processor only weakly
         self._tokenizer = tokenizer_of(tokenizer)
         self._encoder = Encoder(self._tokenizer)
         self.stop_ids = frozenset([*stop_ids, *(self.vision.reserved if self.vision else ())])
 
     def text(self, turn_ids: Sequence[int]) -> str:
-        """What a turn says, without the token that ends it."""
+        """Decode a turn, without the token that ends it."""
         ids = turn_ids[:-1] if turn_ids[-1] in self.stop_ids else turn_ids
         return self._tokenizer.decode(list(ids), clean_up_tokenization_spaces=False)
 
     def widths(self, turn_ids: Sequence[int], text: str) -> tuple[int, ...]:
-        """How many characters of the turn's text each id wrote. One that only starts a character has 0."""
+        """Return each token's number of characters in the turn's text: 0 for a token that only starts a character."""
         stopped = turn_ids[-1] in self.stop_ids
         pieces = self._encoder.pieces(turn_ids[:-1] if stopped else turn_ids)
         if pieces is None or not text.startswith(spelled := "".join(pieces)):
             return ()
         if pieces:
-            pieces[-1] += text[len(spelled) :]  # it ends inside a character
+            pieces[-1] += text[len(spelled) :]  # the turn ends inside a character
         return (*map(len, pieces), *[0] * stopped)
 
     def pieces(self, turn_ids: Sequence[int], text: str, widths: Sequence[int]) -> list[str]:
-        """The text of each id. Without `widths`, each is decoded alone."""
+        """Return the text of each token. Without `widths`, each token is decoded alone."""
         if not widths:
             return [self.text([each]) for each in turn_ids]
         return [text[start:end] for start, end in pairwise(accumulate(widths, initial=0))]
@@ -94,28 +93,28 @@ class ChatFormat(TurnFormat):
         self._fenced_python = fenced_python
         declared = [stop_ids] if isinstance(stop_ids, int) else stop_ids or []
         processor = tokenizer if vision_of(tokenizer) else None
-        self._template = Template(tokenizer_of(tokenizer), declared, template_kwargs or {}, processor)
+        self._template = ChatTemplate(tokenizer_of(tokenizer), declared, template_kwargs or {}, processor)
         self._reader = native_reader(tokenizer_of(tokenizer), self._template)
         self._has_warned = False
-        self.unread_calls = UnreadCalls(_FOR_UNREAD_CALLS)  # here, as a trainer makes many agents with one format
+        self.unread_calls = UnreadCalls(_UNREAD_CALLS_ADVICE)  # kept here, as a trainer's many agents share one format
         super().__init__(tokenizer, self._template.stops.values())
-        self._remembered = functools.lru_cache(2048)(self._between)  # a game shows the same boards again and again
+        self._cached_between = functools.lru_cache(2048)(self._between)  # a game shows the same boards again and again
         # A base model does not end its turn after a call, and no model does after a fence.
         self.stop_strings = ("</tool_call>", NEXT_PLAIN_TURN) * self._template.is_plain + ("```",) * fenced_python
 
     def prompt(self, observation: str | Sequence[Message], tools: Tools) -> tuple[int, ...]:
-        """The ids of a task's prompt, which is a text or a conversation, up to where the model's first turn starts."""
-        return self.prompt_with(observation, tools, ())[0]
+        """Return the token ids of a task's prompt (a text or a conversation), up to the model's first turn."""
+        return self.prompt_with(observation, tools, ()).ids
 
     def prompt_with(self, observation: str | Sequence[Message], tools: Tools, pictures: Sequence[Picture]) -> Tokens:
-        """Like `prompt`, with pictures at the start of the user's first message. Returns the ids and the pictures."""
+        """Return the ids of `prompt` with pictures at the start of the first user message, and the pictures' spans."""
         given = [{"role": "user", "content": observation}] if isinstance(observation, str) else observation
         messages: list[Message] = self._defused(list(given))
         system = [self._system_prompt] if self._system_prompt else []
         if messages[0]["role"] == "system":
             system.append(messages.pop(0)["content"])
         is_shown = bool(system) and self._template.shows_system_messages()
-        if preface := [*([] if is_shown else system), *filter(None, [self._guide(tools)])]:
+        if preface := [*([] if is_shown else system), *filter(None, [self._tool_instructions(tools)])]:
             if not messages or messages[0]["role"] != "user":
                 messages.insert(0, {"role": "user", "content": ""})
             messages[0]["content"] = "\n\n".join(filter(None, [*preface, messages[0]["content"]]))
@@ -123,44 +122,42 @@ class ChatFormat(TurnFormat):
             messages.insert(0, {"role": "system", "content": "\n\n".join(system)})
         if pictures:
             first = next((message for message in messages if message["role"] == "user"), messages[-1])
-            first["content"] = self._places_for(pictures, "{}\n") + first["content"]
+            first["content"] = self._placeholders(pictures, "{}\n") + first["content"]
         rendered = self._template.render(messages, list(tools) if self._reader and tools else None)
         bos = self._tokenizer.bos_token_id
         start = (bos,) if self._template.is_plain and self._tokenizer.encode("a")[0] == bos else ()
         return self._encode(rendered, "", pictures, start)
 
     def between(self, turn_ids: Sequence[int], results: Results | str) -> tuple[int, ...]:
-        """The ids from the end of a sampled turn to the start of the next.
+        """Return the token ids from the end of a sampled turn to the start of the next.
 
-        They hold each (tool, output) of `results`, or the user's message if that is a text.
+        The ids hold each (tool, output) pair of `results`. If `results` is a string, they hold it as a user message.
         """
-        return self.between_with(turn_ids, results, ())[0]
+        return self.between_with(turn_ids, results, ()).ids
 
     def between_with(self, turn_ids: Sequence[int], results: Results | str, pictures: Sequence[Picture]) -> Tokens:
-        """Like `between`, with pictures after the text. Returns the ids and the pictures."""
+        """Return the ids of `between` with pictures after the text, and the pictures' spans."""
         said = results if isinstance(results, str) else tuple(map(tuple, results))
-        is_short = len(said if isinstance(said, str) else "".join(output for _, output in said)) <= _SHORT
+        is_short = len(said if isinstance(said, str) else "".join(output for _, output in said)) <= _MAX_CACHED_CHARS
         stop = turn_ids[-1] if turn_ids[-1] in self.stop_ids else None
-        return (self._remembered if is_short and not pictures else self._between)(stop, said, tuple(pictures))
+        return (self._cached_between if is_short and not pictures else self._between)(stop, said, tuple(pictures))
 
     def _between(self, stop: int | None, results: Any, pictures: Sequence[Picture]) -> Tokens:
-        results, places = self._defused(results), self._places_for(pictures, "\n{}")
+        results, places = self._defused(results), self._placeholders(pictures, "\n{}")
         if isinstance(results, str):
-            results += places
+            end, rest = self._template.after_reply(results + places)
         else:
             results[-1][1] += places
-        if isinstance(results, str):
-            end, rest = self._template.after_reply(results)
-        elif self._reader:
-            end, rest = self._template.after_results(results)
-        else:
-            reply = "\n".join(f"<tool_response>\n{output}\n</tool_response>" for _, output in results)
-            end, rest = self._template.after_reply(reply)
+            if self._reader:
+                end, rest = self._template.after_results(results)
+            else:
+                reply = "\n".join(f"<tool_response>\n{output}\n</tool_response>" for _, output in results)
+                end, rest = self._template.after_reply(reply)
         if stop is not None:
             return self._encode(rest, self._tokenizer.decode([stop]), pictures)
         return self._encode(end + rest, "a", pictures)
 
-    def _places_for(self, pictures: Sequence[Picture], note: str) -> str:
+    def _placeholders(self, pictures: Sequence[Picture], note: str) -> str:
         if self.vision:
             return PICTURE * len(pictures)
         if pictures and not self._has_warned:
@@ -173,7 +170,7 @@ class ChatFormat(TurnFormat):
 
     def _encode(self, rendered: str, after: str, pictures: Sequence[Picture], ids: tuple[int, ...] = ()) -> Tokens:
         if not (self.vision and pictures):
-            return ids + self._encoder.encode(rendered, after), ()
+            return Tokens(ids + self._encoder.encode(rendered, after))
         first, *rest = rendered.replace(PICTURE, self.vision.marker).split(self.vision.marker)
         if len(rest) != len(pictures):
             raise ValueError(f"The chat template shows {len(rest)} of {len(pictures)} pictures in this message.")
@@ -182,30 +179,39 @@ class ChatFormat(TurnFormat):
             own, place = self.vision.show(picture, len(ids))
             ids += own + self._encoder.encode(text, self.vision.marker)
             shown.append(place)
-        return ids, tuple(shown)
+        return Tokens(ids, tuple(shown))
+
+    def _turn_ids(self, text: str, calls: Sequence[ToolCall]) -> tuple[int, ...]:
+        """Return the ids that this model would have sampled, had it said `text` and made these calls."""
+        text, named = self._defused(text), [(call.name, self._defused(call.arguments)) for call in calls]
+        if not self._reader:
+            text, named = text + "".join(tool_call(name, **arguments) for name, arguments in named), []
+        written, stop = self._template.as_sampled(text, named)
+        end = self._template.stops[stop] if stop else self._tokenizer.eos_token_id
+        return (*self._encoder.encode(written, self._template.opening[-1:]), end)
 
     def action(self, text: str, tools: Tools) -> str:
-        """A turn's text as an environment reads it: without reasoning, and with calls in the environment's format."""
-        spoken = self._spoken(text)
-        calling = text if self._template.is_harmony else spoken  # its calls are messages of their own
-        action = self._reader(calling, tools) if self._reader and tools else spoken
-        if self._fences_call(tools) and "<tool_call>" not in action:
-            return read_fenced(spoken) or action
+        """Convert a turn's text to an action: drop the reasoning, and rewrite calls in the environment's format."""
+        visible = self._visible_text(text)
+        calling = text if self._template.is_harmony else visible  # Harmony's calls are separate messages
+        action = self._reader(calling, tools) if self._reader and tools else visible
+        if self._runs_fenced_python(tools) and "<tool_call>" not in action:
+            return read_fenced(visible) or action
         return action
 
     def ends_turn(self, text: str, tools: Tools) -> bool:
-        """Whether a stop string really ends this turn. One that opens a fence, or stands in reasoning, does not."""
+        """Return whether a stop string really ends the turn. It does not if it opens a fence or is inside reasoning."""
         if self._template.is_plain and NEXT_PLAIN_TURN in text:
             return True
         if self._starts_with_reasoning(text) and "</think>" not in text:
             return False
-        spoken = self._spoken(text)
-        if "<tool_call>" in spoken:
-            return self._template.is_plain and "</tool_call>" in spoken
-        return self._fences_call(tools) and bool(read_fenced(spoken))
+        visible = self._visible_text(text)
+        if "<tool_call>" in visible:
+            return self._template.is_plain and "</tool_call>" in visible
+        return self._runs_fenced_python(tools) and bool(read_fenced(visible))
 
     def _defused(self, value: Any) -> Any:
-        """A copy in which no text, however deep it lies, spells a control token."""
+        """Return a copy of a nested value in which no string can be tokenised as a control token."""
         if isinstance(value, dict):
             return {self._defused(key): self._defused(each) for key, each in value.items()}
         if isinstance(value, list | tuple):
@@ -215,20 +221,20 @@ class ChatFormat(TurnFormat):
     def _starts_with_reasoning(self, text: str) -> bool:
         return self._template.opens_reasoning or text.lstrip().startswith("<think>")
 
-    def _spoken(self, text: str) -> str:
+    def _visible_text(self, text: str) -> str:
         if self._template.is_harmony:
-            return harmony.spoken(text)
+            return harmony.visible_text(text)
         if self._template.is_plain:
             text = text.partition(NEXT_PLAIN_TURN)[0]
         return text.split("</think>", 1)[-1] if self._starts_with_reasoning(text) else text
 
-    def _fences_call(self, tools: Tools) -> bool:
+    def _runs_fenced_python(self, tools: Tools) -> bool:
         return self._fenced_python and any(tool["function"]["name"] == "python" for tool in tools)
 
-    def _guide(self, tools: Tools) -> str:
-        """How to call the tools, as far as the template does not say it."""
+    def _tool_instructions(self, tools: Tools) -> str:
+        """Return the instructions for calling the tools that the template does not already give."""
         lines = []
-        if self._fences_call(tools):
+        if self._runs_fenced_python(tools):
             lines.append("To run Python, write a fenced python code block and wait for its output.")
             tools = [tool for tool in tools if tool["function"]["name"] != "python"]
         if tools and not self._reader:

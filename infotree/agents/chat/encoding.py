@@ -11,7 +11,7 @@ _MARKUP = re.compile(r"<.+>|\[.+\]")
 
 
 class Encoder:
-    """`defuse` plants a break inside each control token that a text spells; `encode` never merges across a break."""
+    """A tokenizer wrapper. `defuse` puts a break in each control token of a text, and `encode` splits at breaks."""
 
     def __init__(self, tokenizer: Any) -> None:
         self._tokenizer = tokenizer
@@ -28,7 +28,7 @@ class Encoder:
         return self._control.sub(rf"\1{_BREAK}", text)
 
     def encode(self, rendered: str, after: str = "") -> tuple[int, ...]:
-        """The ids of `rendered`, at the start of a text or following the text `after`."""
+        """Return the ids of `rendered` as they are after the text `after`, or at the start of a text by default."""
         first, *rest = rendered.split(_BREAK)
         ids = self._continuation(first, after)
         for piece in rest:
@@ -36,7 +36,7 @@ class Encoder:
         return tuple(ids)
 
     def pieces(self, ids: Sequence[int]) -> list[str] | None:
-        """The text that each id adds, or None for a tokenizer that cannot decode a stream."""
+        """Return the text that each token adds, or None if the tokenizer cannot decode a stream."""
         try:
             from tokenizers.decoders import DecodeStream
 
@@ -46,7 +46,7 @@ class Encoder:
             return None
 
     def _continuation(self, text: str, anchor: str) -> list[int]:
-        # SentencePiece puts a space before the start of a text, so the middle of one is encoded behind an anchor.
+        # SentencePiece adds a space at the start of a text, so a continuation is encoded after an anchor text.
         head, whole = self._ids(anchor), self._ids(anchor + text)
         return whole[len(head) :] if whole[: len(head)] == head else self._ids(text)
 

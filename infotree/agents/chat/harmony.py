@@ -8,28 +8,28 @@ MESSAGE_END = "<|end|>"  # the turn goes on after it
 TURN_ENDS = ("<|return|>", "<|call|>")
 
 _CHANNEL = re.compile(r"<\|channel\|>\s*(\w*)")
-_RECIPIENT = re.compile(r"(?:^|\s)to=([^\s<]*)")  # it may stand before or after the channel
+_RECIPIENT = re.compile(r"(?:^|\s)to=([^\s<]*)")  # the recipient may come before or after the channel
 
 
-class Message(NamedTuple):
+class HarmonyMessage(NamedTuple):
     channel: str | None
-    recipient: str | None  # of a call
+    recipient: str | None  # the tool, if the message is a call
     body: str
 
 
-def messages(turn: str) -> list[Message]:
-    """The assistant's messages in a turn's text, which starts inside the first header."""
+def messages(turn: str) -> list[HarmonyMessage]:
+    """Parse the assistant's messages from a turn's text, which starts inside the first message's header."""
     found = []
     for text in f"assistant{turn}".split("<|start|>"):
         if text.startswith("assistant"):  # a model may make up a tool's reply
             header, _, body = text.removeprefix("assistant").partition("<|message|>")
             channel, recipient = (match and match[1] for match in (_CHANNEL.search(header), _RECIPIENT.search(header)))
-            found.append(Message(channel, recipient, body.partition(MESSAGE_END)[0]))
+            found.append(HarmonyMessage(channel, recipient, body.partition(MESSAGE_END)[0]))
     return found
 
 
-def spoken(turn: str) -> str:
-    """The last answer, or else the last remark. Reasoning is never either."""
+def visible_text(turn: str) -> str:
+    """Return the turn's last final answer, or else its last commentary. Reasoning is never returned."""
     if "<|" not in turn:
         return turn
     said = {message.channel: message.body for message in messages(turn) if message.recipient is None}

@@ -1,5 +1,7 @@
 """What a chat template does around a model's turn, found by rendering made-up conversations."""
 
+import os
+import re
 from collections.abc import Iterable, Sequence
 from typing import Any
 
@@ -23,39 +25,39 @@ _OUTPUT = "output5a2f"  # stands for text that must reach the model
 _QUESTION = {"role": "user", "content": "question"}
 
 
-class Template:
+class ChatTemplate:
     """The tokenizer's chat template, or for a base model a plain layout of `User:` and `Assistant:`."""
 
     def __init__(self, tokenizer: Any, stop_ids: Iterable[int], kwargs: dict[str, Any], processor: Any = None) -> None:
         self._tokenizer = tokenizer
         # A processor's template takes each message as a list of texts and pictures.
         self._in_parts = bool(getattr(processor, "chat_template", None))
-        self._writer = processor if self._in_parts else tokenizer
-        self.is_plain = self._writer.chat_template is None
+        self._renderer = processor if self._in_parts else tokenizer
+        self.is_plain = self._renderer.chat_template is None
         if self.is_plain and kwargs:
             raise ValueError(f"The tokenizer has no chat template, so {', '.join(kwargs)} would have no effect.")
         self._kwargs = {"chat_template": _PLAIN} if self.is_plain else kwargs
         try:
-            self.opening = self.render([_QUESTION])  # ends as every prompt does, which may start the turn
-            after_answer = self._after_turn(_answered(_QUESTION))
-            self.is_harmony = harmony.ANSWER_HEADER + _MARK in self.render([_QUESTION, *_answered(_QUESTION)])
+            self.opening = self.render([_QUESTION])  # ends like every prompt, perhaps with the start of the turn
+            after_answer = self._after_turn(_turn_then(_QUESTION))
+            self.is_harmony = harmony.ANSWER_HEADER + _MARK in self.render([_QUESTION, *_turn_then(_QUESTION)])
         except (TemplateError, TypeError) as error:
-            raise _unusable(f"it cannot render a chat of plain text ({error})") from error
+            raise _unsupported(f"it cannot render a chat of plain text ({error})") from error
         self.opens_reasoning = self.opening.rstrip().endswith("<think>")
         # The tokens that end a turn, by their text. A generation config does not always list the template's own.
         self.stops = {tokenizer.decode([i]): i for i in [*stop_ids, tokenizer.eos_token_id] if i is not None}
         self._add_stops(self._ids("".join(harmony.TURN_ENDS)) if self.is_harmony else self._ids(after_answer)[:1])
         if _OUTPUT not in self.after_reply(_OUTPUT)[1]:
-            raise _unusable("no token ends the assistant's turn before the next message")
+            raise _unsupported("no token ends the assistant's turn before the next message")
         if self._stops_after_reasoning():
-            raise _unusable("it writes reasoning as a message of its own, which would be graded as the answer")
+            raise _unsupported("it writes reasoning as a message of its own, which would be graded as the answer")
         self.sample_call = self._sample_call()
         self.call_end = self.after_results([("probe", "output")])[0] if self.sample_call else ""
 
     def render(self, messages: list[Message], tools: Tools | None = None, generation_prompt: bool = True) -> str:
         if self._in_parts:
             messages = [message | {"content": _parts(message["content"])} for message in messages]
-        return self._writer.apply_chat_template(
+        return self._renderer.apply_chat_template(
             messages, tools=tools, tokenize=False, add_generation_prompt=generation_prompt, **self._kwargs
         )
 
@@ -66,37 +68,54 @@ class Template:
             return False
 
     def after_reply(self, reply: str) -> tuple[str, str]:
-        """The token that ends a turn, if any, and all from there to the next turn when the user replies."""
-        text = self._after_turn(_answered({"role": "user", "content": reply}))
-        if self.is_harmony:  # an earlier answer is rendered as any other message, and not as it was sampled
+        """Return the token that ends a turn ("" if none), and the text from there to the next turn, with `reply`."""
+        text = self._after_turn(_turn_then({"role": "user", "content": reply}))
+        if self.is_harmony:  # the template ends an earlier answer like any message, not as it was sampled
             return harmony.MESSAGE_END, text.removeprefix(harmony.MESSAGE_END)
         return self._split_at_stop(text)
 
     def after_results(self, results: Results) -> tuple[str, str]:
-        """The same when the turn called tools in the template's own format."""
+        """Return the same pair as `after_reply`, for a turn that called tools in the template's own format."""
         replies = [
             {"role": "tool", "name": name, "tool_call_id": _call_id(i), "content": output}
             for i, (name, output) in enumerate(results)
         ]
         names = [name for name, _ in results]
         try:
-            text = self._after_turn([_calls(names), *replies])
+            text = self._after_turn([_calling_turn(names), *replies])
         except TemplateError:  # Llama 3 renders one call a turn, but any number of results
-            text = self._after_turn([_calls(names[:1]), *replies])
+            text = self._after_turn([_calling_turn(names[:1]), *replies])
         return self._split_at_stop(text)
 
+    def as_sampled(self, content: str, calls: Sequence[tuple[str, dict[str, Any]]]) -> tuple[str, str]:
+        """Return the text that a model would sample for this turn, and the token that ends it ("" if none)."""
+        listed = [
+            {"id": _call_id(i), "type": "function", "function": {"name": name, "arguments": arguments}}
+            for i, (name, arguments) in enumerate(calls)
+        ]
+        turn = {"role": "assistant", "content": content} | ({"tool_calls": listed} if calls else {})
+        whole, opening = self.render([_QUESTION, turn], generation_prompt=False), self.opening
+        if whole.startswith(opening):
+            text = whole.removeprefix(opening)
+        else:  # a prompt ends in markup that a finished turn lacks, such as the start of its reasoning
+            shared = re.sub(r"<[^<>]*\Z", "", os.path.commonprefix([opening, whole]))  # noqa: RUF071
+            text = whole.removeprefix(shared)
+            text = f"\n</think>\n\n{text}" if self.opens_reasoning and "</think>" not in text else text
+        stop, _ = self._split_at_stop(text)
+        return text.partition(stop)[0] if stop else text, stop
+
     def _sample_call(self) -> str | None:
-        """A conversation that ends in a call of `probe`, if the template shows tools, calls and results."""
+        """Render a chat that ends in a call of `probe`. Return None unless tools, calls and results all show."""
         schema = {"name": _MARK, "description": "", "parameters": {"type": "object", "properties": {}}}
         try:
-            sample = self.render([_QUESTION, _calls(["probe"])], generation_prompt=False)
+            sample = self.render([_QUESTION, _calling_turn(["probe"])], generation_prompt=False)
             end, rest = self.after_results([("probe", _OUTPUT)])
             listing = self.render([_QUESTION], [{"type": "function", "function": schema}])
         except (TemplateError, TypeError, ValueError):
             return None
         if _OUTPUT not in rest or _MARK not in listing:
             return None
-        if not end:  # a call has an ending of its own: the special token that asks for its result
+        if not end:  # a call ends with its own special token, which asks for the result
             last = self._ids(sample.partition(_MARK)[2])[-1:]
             following = self._ids(rest.removeprefix(sample.partition(_MARK)[2]))[:1]
             control = self._tokenizer.added_tokens_decoder
@@ -114,7 +133,7 @@ class Template:
     def _after_turn(self, messages: list[Message]) -> str:
         _, mark, rest = self.render([_QUESTION, *messages]).partition(_MARK)
         if not mark:
-            raise _unusable("it leaves out an assistant's turn that is plain text")
+            raise _unsupported("it leaves out an assistant's turn that is plain text")
         return rest
 
     def _split_at_stop(self, text: str) -> tuple[str, str]:
@@ -137,15 +156,15 @@ def _parts(text: str) -> list[dict[str, str]]:
     return [part for part in parts if part.get("text") != ""] or parts
 
 
-def _unusable(reason: str) -> ValueError:
+def _unsupported(reason: str) -> ValueError:
     return ValueError(f"This chat template is not supported: {reason}. Set tokenizer.chat_template to another.")
 
 
-def _answered(reply: Message) -> list[Message]:
+def _turn_then(reply: Message) -> list[Message]:
     return [{"role": "assistant", "content": _MARK}, reply]
 
 
-def _calls(names: Sequence[str]) -> Message:
+def _calling_turn(names: Sequence[str]) -> Message:
     calls = [
         {"id": _call_id(i), "type": "function", "function": {"name": name, "arguments": {"x": _MARK}}}
         for i, name in enumerate(names)

@@ -1,4 +1,4 @@
-"""Notices a model that calls its tools in a format that nothing reads, so that its calls are graded as answers."""
+"""Detection of tool calls in a format that no reader understands, which are therefore graded as answers."""
 
 import logging
 import re
@@ -9,9 +9,9 @@ from infotree.agents.chat.template import Tools
 
 logger = logging.getLogger(__name__)
 
-_FEWEST, _SHARE = 8, 0.2  # of the episodes that ended on an answer
+_MIN_COUNT, _MIN_SHARE = 8, 0.2  # to warn: a count, and a share of the episodes that ended on an answer
 _ASKS_FOR_CODE = re.compile(r"```|code block|fenced", re.IGNORECASE)
-_FOR_FENCES = "Set fenced_python=True (--fenced-python in `infotree eval`) to run fenced Python."
+_FENCE_REMEDY = "Set fenced_python=True (--fenced-python in `infotree eval`) to run fenced Python."
 # NAME is any of the episode's tools.
 _FORMATS = "|".join(
     [
@@ -25,10 +25,10 @@ _FORMATS = "|".join(
 
 
 class UnreadCalls:
-    """Counts the last turns that look like calls, and warns once if they are many. `remedy` is for all but fences."""
+    """A counter of final turns that look like calls. If many do, it warns once with `remedy`, or advice on fences."""
 
     def __init__(self, remedy: str, reads_fences: bool = True) -> None:
-        self._remedy, self._for_fences = remedy, _FOR_FENCES if reads_fences else remedy
+        self._remedy, self._fence_remedy = remedy, _FENCE_REMEDY if reads_fences else remedy
         self._counts: Counter[str] = Counter()
         self._answers, self._has_warned, self._code_is_wanted = 0, False, False
 
@@ -43,7 +43,7 @@ class UnreadCalls:
             return
         start, remedy = found
         self._counts[remedy] += 1
-        if self._counts[remedy] >= max(_FEWEST, _SHARE * self._answers):
+        if self._counts[remedy] >= max(_MIN_COUNT, _MIN_SHARE * self._answers):
             self._has_warned = True
             logger.warning(
                 "%d of %d episodes ended on what looks like a tool call, which was graded as the answer: %r. %s",
@@ -51,8 +51,8 @@ class UnreadCalls:
             )
 
     def _find(self, action: str, names: list[str]) -> tuple[int, str] | None:
-        """Where the call's line starts, and what would read it."""
+        """Return where the line of an apparent call starts and the advice for its format, or None without a call."""
         if "python" in names and not self._code_is_wanted and read_fenced(action):
-            return action.index("```"), self._for_fences
+            return action.index("```"), self._fence_remedy
         match = re.search(_FORMATS.replace("NAME", f"(?:{'|'.join(map(re.escape, names))})"), action, re.MULTILINE)
         return match and (max(action.rfind("\n", 0, match.start()) + 1, match.start() - 40), self._remedy)

@@ -1,1 +1,1 @@
-"""What writes a model's turns, one module or folder for each back end. `agents/policy.py` is their protocol."""
+"""The policies that sample a model's turns, one module or folder per back end. `agents/policy.py` has the protocol."""

@@ -1,4 +1,4 @@
-"""Loading a model by name, and what turns its text and pictures into tokens."""
+"""Helpers for loading a model's tokenizer or processor by name."""
 
 import logging
 from collections.abc import Iterator
@@ -13,7 +13,7 @@ logger = logging.getLogger(__name__)
 
 @contextmanager
 def naming_missing_folder(name: str) -> Iterator[None]:
-    """transformers looks for a mistyped folder on the hub, and then blames the network or the login."""
+    """Report a mistyped model folder as such. transformers looks on the hub, and blames the network or the login."""
     try:
         yield
     except OSError as error:
@@ -23,7 +23,7 @@ def naming_missing_folder(name: str) -> Iterator[None]:
 
 
 def load_processing(name: str, **options: Any) -> Any:
-    """The processor of a model that takes pictures, and otherwise the tokenizer."""
+    """Load the processor of a model that takes pictures, and otherwise the tokenizer."""
     from transformers import AutoConfig, AutoProcessor, AutoTokenizer
 
     try:
@@ -35,6 +35,6 @@ def load_processing(name: str, **options: Any) -> Any:
             return processor
     except ImportError as error:
         logger.warning("%s is shown no pictures, as its processor needs a package: %s", name, str(error).strip())
-    except (OSError, ValueError):  # it has none
+    except (OSError, ValueError):  # the model has no processor
         pass
     return AutoTokenizer.from_pretrained(name, **options)

@@ -10,18 +10,19 @@ from dataclasses import replace
 from typing import Any
 
 from infotree.agents.chat.unread_calls import UnreadCalls
+from infotree.agents.image_spans import ImageSpan, Picture
 from infotree.agents.loop import (
     Context,
     Episode,
+    Step,
     Turn,
     checked_history,
     out_of_tokens,
-    outcome_of,
     pictures_in,
-    results_of,
+    tool_results,
+    with_result,
 )
 from infotree.agents.runner import Work
-from infotree.agents.shown import Picture, Shown
 from infotree.envs.messages import conversation
 from infotree.envs.pictures import NOT_SHOWN, as_url
 from infotree.errors import InfrastructureError
@@ -93,7 +94,7 @@ class ServerAgent:
             messages=messages,
             cutoff_reward=cutoff,
             history_turns=self.history_turns,
-            pictures=_shown(pictures),
+            pictures=_spans(pictures),
         )
 
     def take_turn(self, episode: Episode) -> Work[Turn]:
@@ -101,27 +102,27 @@ class ServerAgent:
             raise ValueError("branch_tokens needs token ids, which a ServerAgent does not get. Use a VLLMServerPolicy.")
         context, seed = episode.context, episode.rng.getrandbits(31)
         reply = yield lambda: self._ask(context, seed, episode.temperature or self.temperature)
+        turn = context.new_turn(reply.text if reply else "")
         if reply is None or reply.cut_off:
-            return Turn(reply.text if reply else "", (), (), (), **out_of_tokens(context))
-        observation, reward, terminated, truncated, info = yield lambda: episode.step(reply.action)
-        outcome = outcome_of(context.last, observation, reward, terminated, truncated, info)
-        self._unread_calls.see_step(reply.action, context.tools, terminated, info)
-        left = context.tokens_left - reply.tokens
-        if "ending" not in outcome and left <= 0:
-            outcome = out_of_tokens(context, outcome)
-        answers, pictures = reply.answers(observation, info), [] if "ending" in outcome else pictures_in(info)
+            return out_of_tokens(turn, context)
+        step = Step(*(yield lambda: episode.step(reply.action)))
+        turn, left = with_result(turn, step), context.tokens_left - reply.tokens
+        self._unread_calls.see_step(reply.action, context.tools, step.terminated, step.info)
+        if not turn.ending and left <= 0:
+            turn = out_of_tokens(turn, context)
+        answers, pictures = reply.answers(step), [] if turn.ending else pictures_in(step.info)
         if pictures and answers[-1]["role"] == "user":
-            answers[-1]["content"] = [observation, *pictures]
+            answers[-1]["content"] = [step.observation, *pictures]
         elif pictures:  # a tool's message may hold only text
             answers.append({"role": "user", "content": pictures})
-        outcome["pictures"] = _shown(pictures)
-        turn = Turn(reply.text, (), (), (), **outcome)
-        messages, in_view = context.slid(context.messages, (reply.message, *answers))
-        episode.context = replace(context, tokens_left=left, last=turn, messages=messages, in_view=in_view)
+        turn, task = replace(turn, pictures=_spans(pictures)), len(context.messages) - sum(context.window)
+        messages = (*context.messages[:task], *context.messages[task + context.leaving :], reply.message, *answers)
+        window = context.window_with(1 + len(answers))
+        episode.context = replace(context, tokens_left=left, last=turn, messages=messages, window=window)
         return turn
 
     def _ask(self, context: Context, seed: int, temperature: float) -> "_Reply | None":
-        """The model's next message, or None if the episode has outgrown its context."""
+        """Return the model's next message, or None if the episode has outgrown its context."""
         fields = {"temperature": temperature, "seed": seed, "tools": list(context.tools) or None}
         fields["max_completion_tokens"] = self.max_tokens and context.tokens_left
         fields = {name: value for name, value in (fields | self._options).items() if value is not None}
@@ -166,12 +167,12 @@ class ServerAgent:
             self._sees = False
 
 
-def _shown(pictures: list[Picture]) -> tuple[Shown, ...]:
-    return tuple(Shown(each.name, picture=each) for each in pictures)
+def _spans(pictures: list[Picture]) -> tuple[ImageSpan, ...]:
+    return tuple(ImageSpan(each.name, picture=each) for each in pictures)
 
 
 def _content(content: str | list[Any], sees: bool) -> Any:
-    """A list holds texts and pictures."""
+    """Return a message's texts and pictures in the API's form. Unless the model `sees`, a picture becomes a note."""
     if isinstance(content, str):
         return content
     if not sees:
@@ -203,11 +204,12 @@ class _Reply:
                 call["function"]["arguments"] = "{}"
             self.message.setdefault("tool_calls", []).append(call)
 
-    def answers(self, observation: str, info: dict[str, Any]) -> list[dict[str, Any]]:
+    def answers(self, step: Step) -> list[dict[str, Any]]:
+        """Return the messages that give the model the result of this reply."""
         if not self._calls:  # a user's reply, or the server left a call in the text
-            return [{"role": "user", "content": observation}]
+            return [{"role": "user", "content": step.observation}]
         # A wrapper may have merged the outputs into one, and yet every call needs its message.
-        outputs = [output for _, output in results_of(observation, info)] + [""] * len(self._calls)
+        outputs = [output for _, output in tool_results(step)] + [""] * len(self._calls)
         pairs = zip(self._calls, outputs, strict=False)
         return [{"role": "tool", "tool_call_id": call.id, "content": output} for call, output in pairs]
 

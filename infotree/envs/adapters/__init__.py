@@ -1,4 +1,4 @@
-"""Other people's environments, one module for each package. A module imports its package only when it is used."""
+"""Adapters for third-party environments, one module for each package. A package is imported only when it is used."""
 
 from infotree.envs.adapters.discrete import DiscreteText
 from infotree.envs.adapters.text import TextEnv

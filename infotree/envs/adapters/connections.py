@@ -1,4 +1,4 @@
-"""What the adapters for servers share: an event loop for their clients, and a check of what can be sent."""
+"""Shared code of the server adapters: an event loop for their clients, and a check that a value can be sent."""
 
 import asyncio
 import functools
@@ -11,13 +11,16 @@ from typing import Any, TypeVar
 
 T = TypeVar("T")
 
-_DEEPEST = 50  # parsers give up at about 200 levels, and some servers then do not answer at all
+_MAX_DEPTH = 50  # parsers give up at about 200 levels, and some servers then do not answer at all
 _starting = threading.Lock()
 _encode = json.JSONEncoder(ensure_ascii=False, allow_nan=False).encode
 
 
 def begin(work: Coroutine[Any, Any, T]) -> Future[T]:
-    """Not on the loop of users' async methods, so that those can wait for a server and cannot stall its timeouts."""
+    """Start a coroutine on the adapters' event loop.
+
+    Users' async methods run on another loop, so they can wait for a server and cannot stall its timeouts.
+    """
     return asyncio.run_coroutine_threadsafe(work, loop())
 
 
@@ -26,7 +29,7 @@ def finish(work: Coroutine[Any, Any, T]) -> T:
     try:
         return future.result()
     finally:
-        future.cancel()  # after Ctrl-C, it must not run on
+        future.cancel()  # stop the coroutine after Ctrl-C
 
 
 def loop() -> asyncio.AbstractEventLoop:
@@ -42,9 +45,12 @@ def _start(process: int) -> asyncio.AbstractEventLoop:
 
 
 def check_sendable(value: Any) -> None:
-    """Raise a `ValueError` for what a model can write and a connection would die of, as if by our fault."""
+    """Raise a `ValueError` for a value that would break the connection.
+
+    A model can write such a value, and the broken connection would look like an infrastructure failure.
+    """
     level = [value]
-    for _ in range(_DEEPEST):
+    for _ in range(_MAX_DEPTH):
         nested = (each.values() if isinstance(each, dict) else each for each in level if isinstance(each, dict | list))
         if not (level := [item for each in nested for item in each]):
             break

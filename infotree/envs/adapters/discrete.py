@@ -11,7 +11,7 @@ from infotree.envs.spaces import AnyText
 
 _COLOURED = re.compile(r"((?:\x1b\[[\d;]*m)+)([^\x1b]+)(?:\x1b\[0?m)+")
 _ESCAPE = re.compile(r"\x1b\[[\d;]*m")
-_LAST_MOVE = re.compile(r"^ *\(\w+\) *$", re.MULTILINE)  # Gymnasium's games print it, and it is no part of the state
+_LAST_MOVE = re.compile(r"^ *\(\w+\) *$", re.MULTILINE)  # Gymnasium's games print the last move, which is not state
 _COLOURS = ("gray", "red", "green", "yellow", "blue", "magenta", "cyan", "white")
 
 
@@ -76,7 +76,10 @@ class DiscreteText(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
 
 def _plain(drawing: str) -> str:
-    """Colour may be all that shows where the player is. A highlight becomes [x], and a coloured letter (blue x)."""
+    """Replace ANSI colours with text: a highlight becomes [x], and a coloured letter becomes (blue x).
+
+    Colour may be the only thing that shows where the player is.
+    """
 
     def spelled(match: re.Match[str]) -> str:
         codes, text = [int(code) for code in re.findall(r"\d+", match[1])], match[2]

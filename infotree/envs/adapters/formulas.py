@@ -1,4 +1,4 @@
-"""An `eval` that works out formulas and lists, and runs no program."""
+"""A restricted `eval` that evaluates formulas and lists, and cannot run programs."""
 
 import ast
 import builtins
@@ -12,7 +12,7 @@ _NODES: tuple[type, ...] = (ast.BinOp, ast.UnaryOp, ast.BoolOp, ast.Compare)
 _NODES += (ast.operator, ast.unaryop, ast.boolop, ast.cmpop)
 _NODES += (ast.Expression, ast.Constant, ast.List, ast.Tuple, ast.Set, ast.Name, ast.Load, ast.Call)
 _BUILT_IN = ("abs", "max", "min", "pow", "round", "sum")
-# Not `integrate`, `Integral` or `expand`, with which the question itself would be a right answer.
+# Excludes `integrate`, `Integral` and `expand`, with which repeating the question would be a right answer.
 _SYMPY = ("Float", "Function", "Integer", "Rational", "Symbol", "cbrt", "root", "sqrt")
 
 
@@ -21,15 +21,15 @@ def confine(module: ModuleType) -> None:
 
 
 def confine_sympy() -> None:
-    """SymPy runs strings as Python in two modules. This holds for the whole process."""
-    # simplify() imports this on first use, and it builds its constants from strings.
+    """Restrict `eval` in the two modules where SymPy runs strings as Python. This affects the whole process."""
+    # Import it before the restriction: it builds its constants from strings, and simplify() imports it lazily.
     importlib.import_module("sympy.physics.units")
     vars(importlib.import_module("sympy.parsing.sympy_parser"))["eval"] = evaluate  # its `exec` only imports SymPy
     confine(importlib.import_module("sympy.utilities.lambdify"))
 
 
 def evaluate(text: str, outer: dict[str, Any] | None = None, inner: dict[str, Any] | None = None) -> Any:
-    """As `eval`, but the caller's own variables are out of reach. Anything else than a formula is a `ValueError`."""
+    """Evaluate a formula like `eval`, without access to the caller's variables. Other code raises a `ValueError`."""
     tree = ast.parse(text.lstrip(" \t"), mode="eval")
     known, named = ChainMap(inner or {}, outer or {}, vars(builtins)), {}
     for node in ast.walk(tree):

@@ -61,8 +61,9 @@ class ReasoningGymEnv(ToolEnv):
             raise TypeError(unknown_name(f"The dataset {dataset!r} has no option", name, theirs))
         config |= {"size": int(size), "seed": int(seed) + _EVAL_OFFSET * (split == "eval")}
         made = OwnRandom(dataset).run(lambda: _create(dataset, config), config["seed"])
-        self.env_name, self._scorer, self._extract = dataset, Scorer(made), extract_answer
-        self.tasks = _Items(dataset, made, SYSTEM_PROMPTS["default"] if instruction is None else instruction)
+        self.env_name, self._game_name = dataset, dataset if type(self) is ReasoningGymEnv else None
+        self._scorer, self._extract = Scorer(made), extract_answer
+        self.tasks = _GeneratedTasks(dataset, made, SYSTEM_PROMPTS["default"] if instruction is None else instruction)
         super().__init__(**options)
 
     def load_tasks(self) -> Sequence[Task]:
@@ -73,12 +74,12 @@ class ReasoningGymEnv(ToolEnv):
         self.grade(self.tasks[0], "")
 
     def grade(self, task: Task, answer: str) -> float:
-        # What follows the last closing tag cannot match, and opening tags there would take quadratic time.
+        # Drop the text after the last closing tag: it cannot match, and opening tags in it take quadratic time.
         before, tag, _ = answer.rpartition(_CLOSING_TAG)
         return self._scorer.score(self._extract(before + tag), task.metadata["entry"])
 
 
-class _Items(Sequence[Task]):
+class _GeneratedTasks(Sequence[Task]):
     def __init__(self, name: str, dataset: Any, instruction: str) -> None:
         self._name, self._dataset, self._instruction = name, dataset, instruction.strip()
         self._task = functools.lru_cache(maxsize=4096)(self._generate)
@@ -87,12 +88,13 @@ class _Items(Sequence[Task]):
         return len(self._dataset)
 
     def __getitem__(self, index: Any) -> Any:
-        places = range(len(self))[index]  # the package itself takes any index
+        places = range(len(self))[index]  # reasoning-gym itself does not check bounds
         return [self._task(place) for place in places] if isinstance(places, range) else self._task(places)
 
     def _generate(self, index: int) -> Task:
         seed = self._dataset.seed + index
-        entry = OwnRandom(self._name).run(lambda: self._dataset[index], seed)  # some use the global generators
+        # Some data sets use the global random generators.
+        entry = OwnRandom(self._name).run(lambda: self._dataset[index], seed)
         prompt = f"{self._instruction}\n\n{entry['question']}" if self._instruction else entry["question"]
         subject = entry["metadata"].get("source_dataset", self._name)
         return Task(f"{self._name}-{seed}", prompt, entry["answer"], {"subject": subject, "entry": entry})

@@ -1,8 +1,8 @@
-"""reasoning-gym's scorers, run where an answer can neither run code nor take for ever.
+"""reasoning-gym's scorers, run so that an answer can neither execute code nor take for ever.
 
-Several pass the answer to `eval`, themselves or through SymPy. A sandbox would not do: code beside the scorer could
-read the gold answer, or write the score. So in a worker process `eval` takes only formulas, and the kernel ends
-one that has used its CPU time.
+Several scorers pass the answer to `eval`, directly or through SymPy. A sandbox would not be enough: code that runs
+beside the scorer could read the gold answer, or write the score. So they run in a worker process whose `eval` takes
+only formulas, and the kernel kills a worker that exceeds its CPU time.
 """
 
 import base64
@@ -17,18 +17,18 @@ from contextlib import suppress
 from typing import Any
 
 from infotree.envs.adapters import formulas
-from infotree.envs.host.helper_processes import Pool, Worker, limit_resources
+from infotree.envs.host.helper_processes import HelperPool, HelperProcess, limit_resources
 from infotree.errors import InfrastructureError
 
 CPU_SECONDS = 5.0
 _MEMORY_BYTES = 1 << 30
 _COMMAND = (sys.executable, "-P", "-c", f"from {__name__} import serve; serve()")
 _SCORE = struct.Struct("d")
-_pool: Pool[Worker] = Pool()
+_pool: HelperPool[HelperProcess] = HelperPool()
 
 
 class Scorer:
-    """Scores a data set's answers, from any thread. One that runs out of time, or that its scorer fails on, gets 0."""
+    """A thread-safe scorer of a data set's answers. An answer gets 0 if scoring it times out or raises."""
 
     def __init__(self, dataset: Any) -> None:
         from reasoning_gym.dataset import ProceduralDataset
@@ -41,16 +41,16 @@ class Scorer:
             return float(self._dataset.score_answer(answer, entry))
         request = [self._recipe, _packed(entry), answer, CPU_SECONDS]
         with _pool.slots:
-            with suppress(IndexError, InfrastructureError):  # none is idle, or it was killed while it was
+            with suppress(IndexError, InfrastructureError):  # no worker is idle, or the idle worker has died
                 return _ask(_pool.idle.pop(), request)
-            return _ask(Worker("reasoning-gym's scorer", _COMMAND, os.environ), request)
+            return _ask(HelperProcess("reasoning-gym's scorer", _COMMAND, os.environ), request)
 
 
 def _packed(value: Any) -> str:
     return base64.b64encode(pickle.dumps(value)).decode()
 
 
-def _ask(worker: Worker, request: list[Any]) -> float:
+def _ask(worker: HelperProcess, request: list[Any]) -> float:
     reply = b""
     try:
         worker.send(request)
@@ -58,7 +58,7 @@ def _ask(worker: Worker, request: list[Any]) -> float:
             return _SCORE.unpack(reply)[0]
         if worker.process.wait() == -signal.SIGPROF:
             return 0.0
-        raise InfrastructureError(worker.ending())
+        raise InfrastructureError(worker.exit_message())
     finally:
         if reply:
             _pool.idle.append(worker)
@@ -67,7 +67,7 @@ def _ask(worker: Worker, request: list[Any]) -> float:
 
 
 def serve() -> None:
-    """The worker's side: a JSON request a line on standard input, and a score for each on standard output."""
+    """Run the worker's loop: read one JSON request per line of stdin, and write each score to stdout."""
     replies = os.dup(1)
     quiet = os.open(os.devnull, os.O_WRONLY)
     os.dup2(quiet, 1)  # a stray print must not be taken for a reply
@@ -80,7 +80,7 @@ def serve() -> None:
         try:
             score = dataset.score_answer(answer, entry)
         except Exception:
-            # Some raise on what they cannot read. One that raises on the gold too is broken, which ends the worker.
+            # Some scorers raise on an unreadable answer. If the gold raises too, the scorer is broken: exit.
             dataset.score_answer(entry["answer"], entry)
             score = 0.0
         signal.setitimer(signal.ITIMER_PROF, 0)
@@ -91,7 +91,7 @@ def serve() -> None:
 def _dataset(recipe: str) -> Any:
     kind, config = pickle.loads(base64.b64decode(recipe))
     dataset = kind(config=config)
-    own = {base.__module__ for base in kind.__mro__ if "score_answer" in vars(base)}  # a user's class too
+    own = {base.__module__ for base in kind.__mro__ if "score_answer" in vars(base)}  # includes a user's subclass
     for name, module in list(sys.modules.items()):
         if name in own or name.startswith("reasoning_gym."):
             formulas.confine(module)

@@ -6,9 +6,9 @@ from typing import Any
 
 import gymnasium
 
-from infotree.envs import optional, pictures
+from infotree.envs import messages, optional, pictures
 from infotree.envs.awaiting import resolved
-from infotree.envs.copying.randomness import guard_for, seed_generators
+from infotree.envs.copying.randomness import guard_for, held_generators, seed_generators
 from infotree.envs.copying.state import layers_of
 from infotree.envs.rewards import as_reward, is_verdict, reaches
 from infotree.envs.spaces import AnyText, encodable
@@ -16,6 +16,7 @@ from infotree.envs.task_env import Task, TaskEnv
 
 TRAIN_SEEDS, EVAL_SEEDS = 10_000, 100
 _FIRST_TRAINING_SEED = 1_000_000  # evaluation counts from 0
+_REWARD_WRAPPERS = (gymnasium.RewardWrapper, gymnasium.wrappers.NormalizeReward)
 
 
 class TextEnv(TaskEnv):
@@ -57,14 +58,17 @@ class TextEnv(TaskEnv):
                 "questions of training. Use InfoTree/ReasoningGym-v0."
             )
         self.observation_space, self.action_space = AnyText(), AnyText()
-        self.tasks = _Seeds(_seeds(seeds, split))
+        self.tasks = _SeedTasks(_seeds(seeds, split))
         self.env_name = _name(layers)
+        self._game_name = self.env_name if type(self) is TextEnv else None  # a subclass goes by its own name
         for name, value in {"max_turns": max_turns, "win_reward": win_reward, "cutoff_reward": cutoff_reward}.items():
             optional.check_setting(name, value)
-            # A game's own `max_turns` is the game's to enforce.
+            # A game enforces its own `max_turns`, so that setting is not inherited.
             own = [optional.setting(layer, name) for layer in layers if name != "max_turns"]
-            default = optional.SETTINGS[name][0]
+            default = optional.SETTINGS[name].default
             setattr(self, name, next((each for each in own if each != default), default) if value is None else value)
+        self.shared_luck = any(optional.setting(layer, "shared_luck") for layer in layers)
+        self._is_rescaled = any(isinstance(layer, _REWARD_WRAPPERS) for layer in layers)
         self._random, self._turns, self._total = guard_for(layers), 0, 0.0
         self._is_gem = any(base.__module__.startswith("gem.") for base in type(layers[-1]).__mro__)
 
@@ -86,9 +90,14 @@ class TextEnv(TaskEnv):
         info = self._info(theirs) | {"tool_results": [], "tool_calls": 0, "cost": 0.0}
         if not self._running:
             verdicts = [theirs[key] for key in ("is_success", "success") if theirs.get(key) in (True, False)]
-            # Where moves cost, doing nothing until the turns run out has the highest total of all.
+            # If moves have negative rewards, stalling until the turn limit has the highest total but is no win.
             won = reaches(self._total, self.win_reward) and not (out_of_turns and self.win_reward <= 0)
             info["is_success"] = bool(verdicts[0]) if verdicts else won
+            if self._is_rescaled and not verdicts and self.win_reward == TaskEnv.win_reward:
+                optional.warn_once(
+                    f"{self.env_name} does not say which episodes are wins, and a wrapper changes its rewards. An "
+                    'episode counts as a win if the changed rewards add up to 1. Set win_reward, or info["is_success"].'
+                )
             observation = "" if observation is None else observation
         if "reward_parts" in theirs:
             info["reward_parts"] = theirs["reward_parts"]
@@ -101,13 +110,32 @@ class TextEnv(TaskEnv):
 
     def _open_episode(self, task: Task) -> tuple[str, dict[str, Any]]:
         seed, self._turns, self._total = task.metadata["seed"], 0, 0.0
-        seed_generators(layers_of(self.env), seed)
+        # All tasks start from the same copy, so a game that ignores the seed would repeat its generator's draws.
+        seed_generators(held_generators(layers_of(self.env)), seed)
         results = self._random.run(lambda: resolved(self.env.reset(seed=seed)), seed)
         observation, theirs = self._checked(results, "reset", 2)
-        return self._text(observation, theirs), self._info(theirs)
+        text = self._text(observation, theirs)
+        if not (chat := self._opening_messages(text, theirs.get("messages"))):
+            return text, self._info(theirs)
+        return encodable(messages.as_text(chat)), self._info({"state_text": text, **theirs}) | {"messages": chat}
+
+    def _opening_messages(self, observation: str, given: Any) -> list[messages.Message]:
+        """Return the chat from `reset`'s info, if any, with the observation appended unless the chat has it."""
+        if not (isinstance(given, str | Mapping | list | tuple) and given):
+            return []
+        try:
+            chat = messages.checked(given if isinstance(given, list | tuple) else [given])  # type: ignore[list-item]
+        except ValueError:  # the game may use the name for something else
+            optional.warn_once(
+                f'The model does not see the info["messages"] of {self.env_name}. For that, it must be a list of '
+                'dicts, each with a chat "role" and text as its "content".'
+            )
+            return []
+        is_shown = observation in ("", messages.as_text(chat), *(m["content"] for m in chat if m["role"] == "user"))
+        return chat if is_shown else [*chat, {"role": "user", "content": observation}]
 
     def _info(self, theirs: Mapping[str, Any]) -> dict[str, Any]:
-        """Its own keys are kept apart: "cost" or "tools" may mean something else there."""
+        """Build the info dict. The game's own info goes under "env_info", as its "cost" or "tools" may differ."""
         images = pictures.in_info(map(pictures.checked, pictures.among(theirs.get("images"))))
         return {"task_id": self.task.id, "tools": [], "env_info": theirs} | images
 
@@ -121,11 +149,11 @@ class TextEnv(TaskEnv):
         if not isinstance(observation, str):
             raise TypeError(f"{self.env_name} must give its observations as text, not as {observation!r:.80}.")
         suffix = info.get("suffix") if self._is_gem and (self._running or not self._turns) else None
-        # GEM's games show the board there, and leave it to a wrapper to add it.
+        # GEM's games put the board in info["suffix"], and expect a wrapper to append it.
         return encodable(f"{observation}\n{suffix}" if suffix and suffix.strip() not in observation else observation)
 
 
-class _Seeds(Sequence[Task]):
+class _SeedTasks(Sequence[Task]):
     def __init__(self, seeds: Sequence[int]) -> None:
         self.seeds = seeds
 
@@ -134,12 +162,12 @@ class _Seeds(Sequence[Task]):
 
     def __getitem__(self, index: Any) -> Any:
         if isinstance(index, slice):
-            return _Seeds(self.seeds[index])
+            return _SeedTasks(self.seeds[index])
         return Task(f"seed-{self.seeds[index]}", "", metadata={"seed": int(self.seeds[index])})
 
 
 def _name(layers: list[Any]) -> str:
-    """An adapter that serves many games tells them apart, and so does GEM."""
+    """Return the environment's name, preferring the `env_name` or `env_id` that multi-game adapters and GEM set."""
     given = (vars(layer).get(key) for key in ("env_name", "env_id") for layer in layers)
     usual = getattr(getattr(layers[-1], "spec", None), "name", None) or type(layers[-1]).__name__
     return next((name for name in given if isinstance(name, str)), usual)

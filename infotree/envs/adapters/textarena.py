@@ -38,7 +38,7 @@ class TextArenaEnv(gymnasium.Env[str, str]):
     """
 
     shared_attributes = ("_unplayed", "_formats")
-    uses_global_random = False  # the games do, and this class already gives them generators of their own
+    uses_global_random = False  # the games use it, but this class already isolates their random state
 
     def __init__(self, game: str | None = None, **game_kwargs: Any) -> None:
         require("textarena", "textarena")
@@ -48,17 +48,17 @@ class TextArenaEnv(gymnasium.Env[str, str]):
         self.observation_space, self.action_space = AnyText(), AnyText()
         self._random, self._running = OwnRandom(self.env_name), False
         made = self._random.run(lambda: _make(self.env_name, game_kwargs), 0)
-        # Its observation wrappers repeat the whole history, so only those that rewrite a move are kept.
+        # TextArena's observation wrappers repeat the whole history, so only its action wrappers are kept.
         self._formats = []
         while isinstance(made, textarena.Wrapper):
             self._formats += [made.action] if isinstance(made, textarena.ActionWrapper) else []
             made = made.env
         made.shared_attributes = tuple(name for name in _READ_ONLY if name in vars(made))
         self._unplayed, self._echo = made, textarena.ObservationType.PLAYER_ACTION
-        self.env = self._new_game()  # under this name, a fork looks in it for `shared_attributes`
-        # Only a reset tells for sure how many players a game takes, but that of a large Sokoban is slow.
+        self.env = self._new_game()  # forking looks for the game's `shared_attributes` under the name `env`
+        # Only a reset shows for sure how many players a game takes. Skip it if possible: a large Sokoban's is slow.
         if "SinglePlayerState" not in made.reset.__code__.co_names:
-            self._random.run(lambda: self._deal(0), 0)
+            self._random.run(lambda: self._start_game(0), 0)
         if type(made).__name__ == "BanditEnv":
             logger.warning("%s pays the regret of the last choice, so a worse choice earns more.", game)
 
@@ -68,9 +68,9 @@ class TextArenaEnv(gymnasium.Env[str, str]):
         super().reset(seed=seed)
         chosen = int(self.np_random.integers(2**31)) if seed is None else seed
         self._running = False
-        self._random.run(lambda: self._deal(chosen), chosen)
+        self._random.run(lambda: self._start_game(chosen), chosen)
         self._running = True
-        return self._news(), {}
+        return self._new_messages(), {}
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         if not self._running:
@@ -82,7 +82,7 @@ class TextArenaEnv(gymnasium.Env[str, str]):
             done = self._random.run(lambda: self._move(action))
         except Exception as error:  # a fault of the game, or of the service behind it
             raise InfrastructureError(f"{self.env_name} failed on the move {action!r:.80}: {error!r}") from error
-        self._running, news = not done, self._news()
+        self._running, news = not done, self._new_messages()
         if not done:
             return news, 0.0, False, False, {}
         # The game's reason for the outcome is left out, since it may tell the secret.
@@ -95,10 +95,10 @@ class TextArenaEnv(gymnasium.Env[str, str]):
         shared = [getattr(self._unplayed, name) for name in self._unplayed.shared_attributes]
         return copy.deepcopy(self._unplayed, {id(value): value for value in shared})
 
-    def _deal(self, seed: int) -> None:
+    def _start_game(self, seed: int) -> None:
         from textarena import SinglePlayerState
 
-        game = self.env = self._new_game()  # the reset of some leaves counters of the last episode behind
+        game = self.env = self._new_game()  # some games' reset keeps counters from the last episode
         try:
             game.reset(num_players=1, seed=seed)
         except (AssertionError, ValueError) as error:
@@ -107,7 +107,7 @@ class TextArenaEnv(gymnasium.Env[str, str]):
         else:
             if isinstance(game.state, SinglePlayerState):
                 kind: type = type(game.state)
-                game.state.__class__ = _mended(kind)
+                game.state.__class__ = _patched_state(kind)
                 return
         raise ValueError(f"{self.env_name} is a game for several players. Only single-player games can be played.")
 
@@ -119,12 +119,12 @@ class TextArenaEnv(gymnasium.Env[str, str]):
         except ValueError as error:
             if "integer string conversion" not in str(error):
                 raise
-        return bool(self.env.step("")[0])  # a number too long for `int` is as unreadable as no move
+        return bool(self.env.step("")[0])  # treat a number too long for `int` as an empty move
 
-    def _news(self) -> str:
-        self.env.state.logs.clear()  # only TextArena's own viewer reads it, and every fork would copy it
+    def _new_messages(self) -> str:
+        self.env.state.logs.clear()  # only TextArena's viewer reads the logs, and every fork would copy them
         _, messages = self.env.get_observation()
-        # Some games mix up the order of the three.
+        # Some games mix up the order of a message's three fields.
         return encodable("\n".join(str(text) for sender, text, kind in messages if self._echo not in (sender, kind)))
 
 
@@ -154,15 +154,15 @@ def _make(game: str, game_kwargs: dict[str, Any]) -> Any:
 
 
 @functools.cache
-def _mended(state: type) -> type:
-    """Takes two calls that games get wrong as they were meant."""
+def _patched_state(state: type) -> type:
+    """Return a subclass of a TextArena state class that accepts two calls that some games get wrong."""
 
-    class Mended(state):
+    class PatchedState(state):
         def set_invalid_move(self, reason: Any, reward: Any = -1.0) -> None:
-            # Cryptarithm, Slitherlink and ThreeCardMonte swap the two, and would end with a sentence as the reward.
+            # Cryptarithm, Slitherlink and ThreeCardMonte swap the arguments, which would make the reward a sentence.
             super().set_invalid_move(*((reward, reason) if isinstance(reward, str) else (reason, reward)))
 
         def set_winners(self, player_ids: Any, reason: str) -> None:
-            self.set_outcome(1, reason)  # FifteenPuzzle calls this when solved, though only other states have it
+            self.set_outcome(1, reason)  # FifteenPuzzle calls this when solved, but the single-player state lacks it
 
-    return Mended
+    return PatchedState

@@ -50,11 +50,11 @@ class BrowseCompEnv(SearchTool, BrowseTool, JudgedEnv):
             gold = answer_text(answer)
         topic = cell_of(cells, "problem_topic")
         metadata = groups_of(cells) | ({"category": topic} if topic else {})
-        return _UnprintedTask(task_id, self._prompt(question), gold, metadata)
+        return _ConfidentialTask(task_id, self._prompt(question), gold, metadata)
 
 
-class _UnprintedTask(Task):
-    """Keeps its text out of logs and tracebacks."""
+class _ConfidentialTask(Task):
+    """A task whose `repr` hides its text, to keep it out of logs and tracebacks."""
 
     def __repr__(self) -> str:
         return f"Task(id={self.id!r}, confidential)"
@@ -62,14 +62,14 @@ class _UnprintedTask(Task):
 
 def _decrypt(text: str, canary: str, column: str) -> str:
     key = itertools.cycle(hashlib.sha256(canary.encode()).digest())
-    with contextlib.suppress(ValueError):  # a decoding error would carry the bytes that it was given
+    with contextlib.suppress(ValueError):  # a decoding error would expose the decrypted bytes
         if plain := bytes(byte ^ next(key) for byte in base64.b64decode(text.strip(), validate=True)).decode().strip():
             return plain
     raise ValueError(f"the {column} cannot be decrypted with the row's canary. For plain text, remove that column.")
 
 
 def _download() -> Path:
-    """The published file, still encrypted. It appears whole or not at all, so processes may race for it."""
+    """Download the encrypted file unless it is cached, and return its path. The write is atomic, so races are safe."""
     path = cache_folder("browsecomp") / "browse_comp_test_set.csv"
     if path.is_file():
         return path

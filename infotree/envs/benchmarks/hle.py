@@ -37,7 +37,7 @@ class HLEEnv(SearchTool, BrowseTool, PythonTool, JudgedEnv):
             raise
 
     def _make_task(self, task_id: str, question: str, answer: Any, cells: dict[str, Any]) -> Task:
-        # In a published row, an answer such as "NaN" is meant, and no spreadsheet's slip.
+        # In the published rows, an answer such as "NaN" is intended, and is not a spreadsheet's missing value.
         gold = answer.strip() if cell_of(cells, "canary") and isinstance(answer, str) else answer_text(answer)
         metadata = groups_of(cells) | {name: cell_of(cells, name) for name in ("answer_type", "raw_subject")}
         images = (image,) if (image := cell_of(cells, "image")) else ()

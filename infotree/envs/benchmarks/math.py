@@ -12,7 +12,7 @@ from infotree.envs.tasks.sharing import shared
 from infotree.envs.tasks.tables import Table, read_tables
 from infotree.envs.tools import PythonTool
 
-# What DAPO-Math and verl's GSM8K put around a problem. It would contradict our own instruction.
+# The instructions that DAPO-Math and verl's GSM8K add to a problem. They would contradict our own.
 _OTHER_INSTRUCTIONS = re.compile(
     r"Solve the following math problem step by step\. The last line of your response should be of the form Answer: "
     r"\$Answer \(without quotes\) where \$Answer is the answer to the problem\."
@@ -61,14 +61,17 @@ class MathEnv(PythonTool, ToolEnv):
         return is_correct(task.answer, answer)
 
     def unreadable_tasks(self) -> list[Task]:
-        """Those whose gold answer is compared as text. This parses every one, so making the environment does not."""
+        """Return the tasks whose gold answer is compared as text. It parses every answer, so loading skips it."""
         return [task for task in self.tasks if not is_readable(task.answer)]
 
     def _read(self) -> list[Table]:
         if self.data is not None:
             return read_tables(self.data, self._split, self._config, self._usual_split)
         if self._official is None:
-            raise ValueError("This environment needs data=: a hub id, a file, a folder, a Dataset or a list of dicts.")
+            raise ValueError(
+                "This environment needs data=: a hub id, a file, a folder, a Dataset or a list of dicts. Give it as "
+                "gymnasium.make(id, data=...), or with --data."
+            )
         name, config, split = self._official
         return read_tables(name, self._split or split, self._config or config, split)
 
@@ -78,7 +81,7 @@ class MathEnv(PythonTool, ToolEnv):
 
 
 def _gold(text: str) -> str:
-    """The answer itself, where a cell holds a whole worked solution."""
+    """Return the final answer of a cell, which may hold a whole worked solution."""
     if "####" in text:
         text = text.rpartition("####")[2].strip()
     found = boxes(text)
@@ -86,7 +89,7 @@ def _gold(text: str) -> str:
         raise ValueError(r"the answer's #### or \boxed{} is empty, unclosed or without braces.")
     if len(set(found)) > 1:
         raise ValueError("the answer has several different boxes. Keep only the final answer in that column.")
-    # A spreadsheet in much of the world writes one and a half so, and others a list of two.
+    # "0,5" is a decimal in many locales, and a list of two numbers in others.
     if re.fullmatch(r"-?0,\d+", text):
         raise ValueError(f"the answer {text!r} may be a decimal or a list. Use a point, or a space after the comma.")
     if re.fullmatch(r"\d\d?([/.-])\d\d?\1(?:19|20)\d\d(?: 0?0:00(?::00)?)?|\d{4}-\d\d-\d\d 00:00:00", text):

@@ -34,7 +34,7 @@ class OlympiadBenchEnv(MathEnv):
         if metadata.get("unit"):
             problem += "\n\nLeave the unit out of the answer."
         task = super()._make_task(task_id, problem, answer, metadata | {"tolerances": _tolerances(metadata)})
-        # The space tells the two answers 100,200 from one number.
+        # Add a space, so that the two answers 100,200 are not read as one number.
         return dataclasses.replace(task, answer=re.sub(r",(?=\d)", ", ", task.answer)) if several else task
 
 

@@ -24,7 +24,7 @@ _PROMPT = (
     "\\boxed{}.\nFirst: "
 )
 
-# Each rule is its words, its Python, and what it does. Neighbours are opposites, which are easy to mix up.
+# A rule is its text, its Python expression and its function. Each pair of rules are opposites that are easy to mix up.
 Rule = tuple[str, str, Callable[[list[int], int], Any]]
 _FILTERS: list[Rule] = [
     ("Keep the even cards.", "[c for c in cards if c % 2 == 0]", lambda cs, k: [c for c in cs if c % 2 == 0]),
@@ -53,7 +53,7 @@ RULES = _FILTERS + _MAPS + _QUESTIONS
 
 @dataclass(frozen=True)
 class Instruction:
-    rule: int  # its place in RULES
+    rule: int  # an index into RULES
     k: int
 
     @property
@@ -71,7 +71,7 @@ class Instruction:
 
 
 def outcome(cards: Sequence[int], instructions: Sequence[Instruction]) -> Any:
-    """The cards after these instructions, or the number that is printed if the last one asks for it."""
+    """Return the cards after these instructions, or the printed number if the last instruction asks for one."""
     state: Any = list(cards)
     for instruction in instructions:
         state = RULES[instruction.rule][2](state, instruction.k)
@@ -79,7 +79,7 @@ def outcome(cards: Sequence[int], instructions: Sequence[Instruction]) -> Any:
 
 
 def reveal(instructions: Sequence[Instruction], calls: int) -> str:
-    """The note that follows the output of the episode's `calls`-th call."""
+    """Return the note that follows the output of the episode's `calls`-th call."""
     return f"Next: {instructions[calls].text}" if calls < len(instructions) else LAST_NOTE
 
 
@@ -134,7 +134,7 @@ class PracticeEnv(PythonTool):
 
     def grade(self, task: Task, answer: str) -> bool:
         boxed = {text.strip() for text in re.findall(r"\\boxed\{([^{}]*)\}", answer)}
-        saw_every_instruction = self.calls >= len(task.metadata["instructions"])  # or it can only have guessed
+        saw_every_instruction = self.calls >= len(task.metadata["instructions"])  # otherwise the answer is a guess
         return saw_every_instruction and (boxed or {answer.strip()}) == {str(task.answer)}
 
 

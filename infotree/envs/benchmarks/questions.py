@@ -34,13 +34,13 @@ class QuestionEnv(ToolEnv):
         id_column: Likewise for the id. Without one, tasks are numbered from 0.
         instruction: What follows each question in the prompt, in place of the benchmark's own.
         subset: Keep only this many tasks. With one seed, a smaller subset is part of every larger one.
-        subset_seed: Decides which.
+        subset_seed: The seed that picks the subset.
     """
 
     _usual_instruction: ClassVar[str]
     _usual_split: ClassVar[str] = "test"
     _usual_options: ClassVar[Mapping[str, Any]] = {}
-    _own_columns: ClassVar[Mapping[str, tuple[str, ...]]] = {}  # names that go before the usual ones
+    _own_columns: ClassVar[Mapping[str, tuple[str, ...]]] = {}  # column names to try before the usual names
     _official: ClassVar[tuple[str, str | None]]  # the hub id and config
 
     def __init__(
@@ -94,7 +94,7 @@ class QuestionEnv(ToolEnv):
         raise NotImplementedError
 
     def _select(self, tasks: Sequence[Task]) -> Sequence[Task]:
-        """The tasks to keep. This comes after they are numbered, so that an id does not depend on the options."""
+        """Return the tasks to keep. This runs after they are numbered, so that an id does not depend on the options."""
         return tasks
 
     def _unanswered_scores(self) -> dict[str, Any]:
@@ -139,32 +139,32 @@ class JudgedEnv(QuestionEnv):
 
 
 def key_of(row: Mapping[str, Any], name: str) -> str | None:
-    """The row's own spelling of a column's name, which is given in lower case with underscores."""
+    """Return the row's key for a column, or None. `name` is in lower case with underscores."""
     return name if name in row else next((key for key in row if _plain(key) == name), None)
 
 
 def cell_of(row: Mapping[str, Any], name: str) -> Any:
-    """A cell by its column's plain name, or None if it is missing or blank."""
+    """Return the row's cell in the column with this normalized name, or None if it is missing or blank."""
     key = key_of(row, name)
     cell = None if key is None else row[key]
     return (cell.strip() or None) if isinstance(cell, str) else None if cell != cell else cell  # NaN is blank too
 
 
 def groups_of(row: Mapping[str, Any]) -> dict[str, Any]:
-    """The cells that results are broken down by. Other cells stay out of a task, since they may give the answer."""
+    """Return the cells that results are grouped by. Other cells stay out of a task: they may reveal the answer."""
     return {
         name: cell for key in row if (name := _plain(key)) in GROUPINGS and (cell := cell_of(row, name)) is not None
     }
 
 
 def with_rows(table: Table, change: Callable[[Mapping[str, Any]], Mapping[str, Any] | None]) -> Table:
-    """A copy of a table with each row changed, or left out where `change` gives None."""
+    """Return a copy of the table with `change` applied to each row, dropping the rows for which it returns None."""
     rows = [(place, changed) for place, row in table.rows if (changed := change(row)) is not None]
     return dataclasses.replace(table, rows=rows)
 
 
 def leave_out(tasks: Sequence[Task], unwanted: Callable[[Task], Any], reason: str) -> list[Task]:
-    """The other tasks, with a warning that counts the unwanted ones."""
+    """Return the tasks that are not `unwanted`, and warn of how many were dropped."""
     kept = [task for task in tasks if not unwanted(task)]
     if len(kept) < len(tasks):
         logger.warning("%d of %d questions %s, and are left out.", len(tasks) - len(kept), len(tasks), reason)

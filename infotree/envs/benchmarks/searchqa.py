@@ -45,7 +45,8 @@ class SearchQAEnv(SearchTool, QuestionEnv):
         if not (golds := _answers(answer)):
             raise ValueError("the list of answers is empty.")
         golds += _answers(cell_of(cells, "answer_aliases") or cell_of(cells, "aliases"))
-        published = not _PUBLISHED.isdisjoint(cells)  # there an answer such as "?" is meant, and no spreadsheet's slip
+        # In these sets an answer such as "?" is intended, and is not a missing value.
+        published = not _PUBLISHED.isdisjoint(cells)
         gold, *aliases = (each.strip() if published and isinstance(each, str) else answer_text(each) for each in golds)
         answerable = str(cell_of(cells, "answerable")).lower() not in ("false", "0")
         metadata = groups_of(cells) | {"aliases": tuple(aliases), "answerable": answerable}
@@ -58,7 +59,7 @@ class SearchQAEnv(SearchTool, QuestionEnv):
 
 
 def _answers(cell: Any) -> list[Any]:
-    """The answers in a cell: one, a list, a list that was saved as text, or SQuAD's or Search-R1's object."""
+    """Return the answers in a cell: a single answer, a list, a list saved as text, or SQuAD's or Search-R1's object."""
     if isinstance(cell, Mapping):
         cell = cell.get("text", cell.get("target", cell))
     if isinstance(cell, str) and re.fullmatch(r"""\[\s*(["'].*["']\s*)?\]""", cell.strip(), re.DOTALL):
@@ -73,7 +74,7 @@ def _saved_list(text: str) -> Any:
     except ValueError:
         pass
     try:
-        # NumPy prints no commas, and Python would join the answers into one.
+        # NumPy prints a list without commas, and Python would join its strings into one.
         if not re.search(r"""["']\s+["']""", text):
             return ast.literal_eval(text)
     except (ValueError, SyntaxError):

@@ -54,7 +54,7 @@ class USAMOEnv(PythonTool, JudgedEnv):
 
 
 def _items(cell: Any, total: int) -> tuple[tuple[int, str], ...]:
-    """A rubric is a list of items, that list as JSON, or a text that is marked as one item."""
+    """Parse a rubric into (points, text) items. The cell is a list, that list as JSON, or a text that is one item."""
     if isinstance(cell, str):
         if not re.match(r"\s*\[\s*[{\]]", cell):
             return ((total, f"A complete proof, by this guide: {cell.strip()}"),)

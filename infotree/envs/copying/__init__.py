@@ -1,1 +1,1 @@
-"""What it takes to give each branch of an episode a state of its own."""
+"""Copying an environment's state, so that each branch of an episode has its own."""

@@ -1,4 +1,4 @@
-"""When two states of an episode are the same."""
+"""State keys, which say when two states of an episode are the same."""
 
 import inspect
 from collections.abc import Callable, Hashable
@@ -26,7 +26,7 @@ class Keyed(gymnasium.Wrapper):
             raise ValueError(f'state_key must be "observation" or a function, not {key!r}.')
         self._key, self._observation = key, None
         self._state: Any = None
-        self._takes = _arguments(key) if callable(key) else ()
+        self._takes = key_arguments(key) if callable(key) else ()
 
     def reset(self, **options: Any) -> Any:
         outcome = self.env.reset(**options)
@@ -42,8 +42,8 @@ class Keyed(gymnasium.Wrapper):
         if not callable(self._key):
             return self._state
         inner = self.env.unwrapped
-        theirs = inner.env if len(layers_of(inner)) > 1 else self.env  # type: ignore[attr-defined]
-        return self._key(*(theirs if name == "env" else self._observation for name in self._takes))
+        users_env = inner.env if len(layers_of(inner)) > 1 else self.env  # type: ignore[attr-defined]
+        return call_key(self._key, self._takes, users_env, self._observation)
 
     def _see(self, observation: Any, info: dict[str, Any]) -> None:
         # Without the instruction that comes first, or a return to the start would be a new state.
@@ -53,7 +53,7 @@ class Keyed(gymnasium.Wrapper):
 
 
 def key_function(env: Any) -> Callable[[], Hashable | None]:
-    """That of the outermost layer that has one."""
+    """Return a function that calls the outermost `state_key` among the wrappers, and checks its result."""
     method = next(filter(None, (optional.method(layer, "state_key") for layer in layers_of(env))), None)
 
     def key() -> Hashable | None:
@@ -67,7 +67,12 @@ def key_function(env: Any) -> Callable[[], Hashable | None]:
     return key
 
 
-def _arguments(key: Callable[..., Any]) -> tuple[str, ...]:
+def call_key(key: Callable[..., Hashable], takes: tuple[str, ...], env: Any, observation: Any) -> Hashable:
+    return key(*(env if name == "env" else observation for name in takes))
+
+
+def key_arguments(key: Callable[..., Any]) -> tuple[str, ...]:
+    """Return which of the environment and the observation a user's key function takes."""
     try:
         names = [p.name for p in inspect.signature(key).parameters.values() if p.default is p.empty]
     except ValueError:  # a built-in, such as `str`

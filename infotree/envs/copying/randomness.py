@@ -6,24 +6,27 @@ import logging
 import random
 import threading
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
+from infotree.envs import optional
+
 logger = logging.getLogger(__name__)
 
 T = TypeVar("T")
 GLOBAL_GENERATORS = (vars(random)["_inst"], vars(np.random.mtrand)["_rand"])
+_GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
 _ANY_STATE = ("MT19937", [1] * 624, 0)
-_SLOW = 0.1  # seconds of a call
-_lent = threading.RLock()  # there is one global generator, so one environment has it at a time
+_SLOW_STEP_SECONDS = 0.1  # a step that takes longer gets a warning
+_global_lock = threading.RLock()  # the global generators serve one environment at a time
 _warned: set[str] = set()
 
 
 class GlobalRandom:
-    """A state of both generators. It never changes, so forks share it."""
+    """A snapshot of the global generators of `random` and NumPy. It is immutable, so forks share it."""
 
     def __init__(self) -> None:
         self._python, self._generator = random.getstate(), get_bit_generator()
@@ -31,9 +34,10 @@ class GlobalRandom:
             self._numpy: Any = np.random.get_state(legacy=False)
             self._words = b""
             return
-        # NumPy's own get_state and set_state take longer than a step of most games.
+        # Copy the raw memory: NumPy's get_state and set_state take longer than a step of most games.
         self._words = _words_of(self._generator)
-        normal = np.random.standard_normal()  # it may hold one back, and then draws nothing to give it
+        # If NumPy has a cached normal value, this returns it without changing the words.
+        normal = np.random.standard_normal()
         self._numpy = (*_ANY_STATE, int(_words_of(self._generator) == self._words), normal)
         self._install_numpy()
 
@@ -55,23 +59,26 @@ def _words_of(generator: Any) -> bytes:
 
 @functools.cache
 def _layout_is_known() -> bool:
-    """Whether a Mersenne Twister's memory is its 624 words, and then its place in them."""
+    """Return whether a Mersenne Twister's memory is its 624 words followed by its position in them."""
     generator = np.random.MT19937(0)
     state = generator.state["state"]
     return _words_of(generator) == np.array([*state["key"], state["pos"]], np.uint32).tobytes()
 
 
 class OwnRandom:
-    """Starts as the global generators are now. `name` is the environment's."""
+    """An environment's own state of the global generators, starting as they are now. `name` is for warnings."""
 
     def __init__(self, name: str) -> None:
         self._name = name
-        with _lent:
+        with _global_lock:
             self._state = GlobalRandom()
 
     def run(self, call: Callable[[], T], seed: int | None = None) -> T:
-        """With a seed, both generators start from it, so that a game which does not seed them repeats all the same."""
-        with _lent:
+        """Run `call` with this state in the global generators, then restore their previous state.
+
+        With a seed, both generators are seeded first, so that a game that does not seed them is still reproducible.
+        """
+        with _global_lock:
             theirs, start = GlobalRandom(), time.perf_counter()
             try:
                 if seed is None:
@@ -83,7 +90,7 @@ class OwnRandom:
             finally:
                 self._state = GlobalRandom()
                 theirs.install()
-                if seed is None and time.perf_counter() - start > _SLOW and self._name not in _warned:
+                if seed is None and time.perf_counter() - start > _SLOW_STEP_SECONDS and self._name not in _warned:
                     _warned.add(self._name)
                     logger.warning(
                         "%s took a slow step, and its episodes step one at a time in case it uses the global random "
@@ -98,25 +105,47 @@ class _Unguarded:
 
 
 def guard_for(layers: list[Any]) -> OwnRandom | _Unguarded:
-    """The outermost layer that says whether it `uses_global_random` decides. One that does not say is taken to."""
-    said = (vars(layer).get("uses_global_random", getattr(type(layer), "uses_global_random", None)) for layer in layers)
-    return (
-        OwnRandom(type(layers[-1]).__name__) if next((s for s in said if isinstance(s, bool)), True) else _Unguarded()
-    )
+    """Return an `OwnRandom` if the environment uses the global generators, or else a guard that does nothing.
+
+    The outermost layer that sets `uses_global_random` decides. If no layer sets it, it is taken to be True.
+    """
+    said = (optional.setting(layer, "uses_global_random") for layer in layers)
+    return OwnRandom(type(layers[-1]).__name__) if next((s for s in said if s is not None), True) else _Unguarded()
 
 
-def seed_generators(layers: list[Any], seed: int) -> None:
-    """Each task starts from one copy, so a game that keeps a generator and ignores the seed would always deal alike."""
-    held = (value for layer in layers for value in getattr(layer, "__dict__", {}).values())
-    generators = [
-        each for each in held if isinstance(each, random.Random | np.random.Generator | np.random.RandomState)
-    ]
+@functools.cache
+def is_generator(kind: type) -> bool:
+    """Say whether `seed_generators` can seed objects of this class."""
+    is_torch = (kind.__module__, kind.__name__) == ("torch._C", "Generator")
+    return is_torch or issubclass(kind, (*_GENERATORS, np.random.BitGenerator, OwnRandom))
+
+
+def seed_generators(generators: Sequence[Any], seed: int) -> None:
+    """Seed each generator in place with its own stream, derived from the seed and its position in the list."""
     for place, generator in enumerate(generators):
         if any(generator is shared for shared in GLOBAL_GENERATORS):
             continue
         if isinstance(generator, random.Random):
             generator.seed(f"{seed}/{place}")
-        elif isinstance(generator, np.random.Generator):
-            generator.bit_generator.state = type(generator.bit_generator)([seed, place]).state
-        else:
+        elif isinstance(generator, np.random.RandomState) and type(_bits(generator)) is np.random.MT19937:
             generator.seed([seed % 2**32, place])
+        elif isinstance(generator, np.random.Generator | np.random.RandomState | np.random.BitGenerator):
+            _bits(generator).__init__([seed, place])  # unlike setting the state, this also reseeds `spawn`
+        elif isinstance(generator, OwnRandom):
+            generator.run(lambda: None, _derived(seed, place))
+        else:
+            generator.manual_seed(_derived(seed, place))
+
+
+def held_generators(layers: list[Any]) -> list[Any]:
+    """Return the generators of `random` and NumPy that are direct attributes of an environment or its wrappers."""
+    held = (value for layer in layers for value in getattr(layer, "__dict__", {}).values())
+    return [each for each in held if isinstance(each, _GENERATORS)]
+
+
+def _bits(generator: Any) -> Any:
+    return getattr(generator, "_bit_generator", generator)
+
+
+def _derived(seed: int, place: int) -> int:
+    return random.Random(f"{seed}/{place}").getrandbits(63)

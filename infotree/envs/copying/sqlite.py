@@ -1,4 +1,4 @@
-"""Copies of SQLite connections. What can be written goes into memory, so no branch changes the file of another."""
+"""Copying SQLite connections. Writable databases are copied into memory, so no branch changes another's file."""
 
 import functools
 import gc
@@ -14,14 +14,14 @@ from typing import Any
 from infotree.envs.awaiting import resolved
 from infotree.errors import ForkError
 
-# What a connection remembers, and its database does not.
+# Settings that belong to a connection, and are not stored in its database.
 _PRAGMAS = "foreign_keys recursive_triggers ignore_check_constraints reverse_unordered_selects legacy_alter_table"
 _PRAGMAS += " automatic_index trusted_schema query_only"
 _STAMP = "2000-01-01 00:00:00"
 
 
 class Transaction:
-    """One that was open in the source. Its changes are copied, but not the state that a rollback would go back to."""
+    """A transaction that was open in the source. The copy has its changes, but not the state to roll back to."""
 
     def __init__(self, connection: sqlite3.Connection) -> None:
         self._connection, self._ended_by = connection, ""
@@ -31,7 +31,7 @@ class Transaction:
     def check(self) -> None:
         try:
             is_undone = self._ended_by == "ROLLBACK" or not (self._ended_by or self._connection.in_transaction)
-        except sqlite3.ProgrammingError:  # closed
+        except sqlite3.ProgrammingError:  # the connection is closed
             return
         if is_undone:
             raise ForkError(
@@ -46,9 +46,10 @@ class Transaction:
 
 
 def describe(connection: sqlite3.Connection, files: dict[str, bool]) -> dict[str, Any]:
-    """All that `reopen` needs. A `TypeError` says what a copy would lack.
+    """Return all that `reopen` needs to copy a connection, or raise a `TypeError` that says what a copy would lack.
 
-    `files` has those of the environment's other connections, and whether each may be written. This one's are added.
+    `files` maps the database files of the environment's other connections to whether each is writable. This
+    connection's files are added to it.
     """
 
     async def on_the_loop() -> dict[str, Any]:
@@ -59,7 +60,7 @@ def describe(connection: sqlite3.Connection, files: dict[str, bool]) -> dict[str
     except sqlite3.ProgrammingError as error:
         if "thread" not in str(error):
             raise
-    return resolved(on_the_loop())  # an async `setup` opened it
+    return resolved(on_the_loop())  # an async `setup` opened the connection on the event loop's thread
 
 
 def reopen(kind: type[sqlite3.Connection], state: dict[str, Any], opened: list[Transaction]) -> sqlite3.Connection:
@@ -71,8 +72,10 @@ def reopen(kind: type[sqlite3.Connection], state: dict[str, Any], opened: list[T
             connection.execute("ATTACH ? AS ?", (_address(image), name))
         if not image or isinstance(image, Path):
             continue
-        image = image[:18] + b"\x01\x01" + image[20:]  # these ask for a write-ahead log, which memory cannot have
-        if name == "main":  # by way of another, so that this one's own image will have its open changes: see `_image`
+        # Turn off the write-ahead log, which an in-memory database cannot have.
+        image = image[:18] + b"\x01\x01" + image[20:]
+        # Load through a second connection, so that copies of this copy get its uncommitted changes: see `_image`.
+        if name == "main":
             with closing(sqlite3.connect(":memory:")) as loaded:
                 loaded.deserialize(image)
                 loaded.backup(connection)
@@ -126,7 +129,10 @@ def _describe(connection: sqlite3.Connection, files: dict[str, bool]) -> dict[st
 
 
 def _has_callbacks(connection: sqlite3.Connection) -> bool:
-    """They have no getter. The garbage collector is shown each of them, and then the module that would call it."""
+    """Return whether the connection has an authorizer, a progress handler or a trace callback of the user's.
+
+    These have no getter, but `gc.get_referents` lists each callback, followed by the module that would call it.
+    """
     return any(
         isinstance(after, types.ModuleType) and not isinstance(getattr(callback, "__self__", None), Transaction)
         for callback, after in itertools.pairwise(gc.get_referents(connection))
@@ -135,7 +141,7 @@ def _has_callbacks(connection: sqlite3.Connection) -> bool:
 
 
 def _is_read_only(name: str, ask: Callable[[str], list[Any]]) -> bool:
-    """A connection does not tell, so begin a write that changes no data."""
+    """Return whether a database is read-only. There is no getter, so this tries a write that changes no data."""
     [(patience,)], [(query_only,)] = ask("PRAGMA busy_timeout"), ask("PRAGMA query_only")
     try:
         ask("PRAGMA busy_timeout = 0")
@@ -152,7 +158,7 @@ def _is_read_only(name: str, ask: Callable[[str], list[Any]]) -> bool:
 def _image(
     connection: sqlite3.Connection, name: str, ask: Callable[[str], list[Any]], files: dict[str, bool]
 ) -> bytes | Path:
-    """The bytes of a database, or its file if that is open for reading only."""
+    """Return a database's bytes, or its path if it is open read-only."""
     file = next(file for _, each, file in ask("PRAGMA database_list") if each == name)
     if os.path.isfile(file):
         is_written = not _is_read_only(name, ask)
@@ -161,14 +167,17 @@ def _image(
         files[file] = is_written
         if not is_written:
             return Path(file)
-    # A database that was loaded from an image gives that image back, without what is not committed.
+    # A deserialized database serializes without its uncommitted changes.
     if connection.in_transaction and file and not os.path.isfile(file):
         raise ForkError(f"The open changes of the SQLite database {name!r} cannot be copied. Commit them first.")
     return connection.serialize(name=name) if ask(f"PRAGMA {_quoted(name)}.page_count")[0][0] else b""
 
 
 def _detects_declared_types(ask: Callable[[str], list[Any]]) -> int:
-    """A connection does not tell, so send a value through a column that has a converter."""
+    """Return `PARSE_DECLTYPES` if the connection uses it, or else 0.
+
+    There is no getter, so this selects a value through a column whose type has a converter.
+    """
     columns = ask(
         "SELECT t.name, c.name, c.type FROM sqlite_master t, pragma_table_info(t.name) c WHERE t.type='table'"
     )
@@ -176,7 +185,7 @@ def _detects_declared_types(ask: Callable[[str], list[Any]]) -> int:
         if declared.upper().replace("(", " ").partition(" ")[0] in sqlite3.converters:
             try:
                 rows = ask(f"SELECT {_quoted(column)} FROM {_quoted(table)} WHERE 0 UNION ALL SELECT '{_STAMP}'")
-            except Exception:  # only a converter would fail on it
+            except Exception:  # only a converter can fail on this query
                 return sqlite3.PARSE_DECLTYPES
             return 0 if rows == [(_STAMP,)] else sqlite3.PARSE_DECLTYPES
     return 0

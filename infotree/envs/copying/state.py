@@ -1,4 +1,4 @@
-"""Freezing the state of an environment and its wrappers, and thawing it into other objects.
+"""Serializing ("freezing") the state of an environment and its wrappers, and restoring ("thawing") it elsewhere.
 
 This pickles rather than calls `copy.deepcopy`, which passes closures and methods such as `items.append` through
 untouched, so that a copy would go on changing its source. The bytes never leave the process, so whatever is
@@ -39,21 +39,21 @@ _SHARED_TYPES: tuple[type, ...] = (
 )
 _SHARED_TYPES += (GlobalRandom, sqlite3.Row)
 _SMALL_TYPES = frozenset({type(None), bool, int, float})
-# The passive checker has seen the source. Each fork would pay for its checks, and repeat its warnings.
+# Gymnasium's passive checker already checks the source. In each fork it would cost time and repeat its warnings.
 _CHECKED = {"checked_reset": True, "checked_step": True, "checked_data_reuse": True, "_previous_data": None}
 
 
-_TRANSACTIONS = object()  # stands for the list that a thaw collects them in
+_TRANSACTIONS = object()  # a placeholder for the list in which `thaw` collects open SQLite transactions
 
 
 def layers_of(env: Any) -> list[Any]:
-    """An environment's wrappers from the outside in, and then the environment itself.
+    """Return an environment's wrappers from the outside in, followed by the environment itself.
 
     Other libraries' wrappers also keep what they wrap in `env`.
     """
     inner = getattr(env, "__dict__", {}).get("env")
     is_env = hasattr(type(inner), "step") and hasattr(inner, "__dict__") and inner is not env
-    wraps = is_env and not isinstance(env, ToolEnv) and not any(inner is shared for shared in _shared_values(env))
+    wraps = is_env and not isinstance(env, ToolEnv) and not any(inner is shared for shared in shared_values(env))
     return [env, *layers_of(inner)] if wraps or isinstance(env, gymnasium.Wrapper) else [env]
 
 
@@ -61,7 +61,7 @@ class FrozenState:
     """The attributes of each layer of an environment, outermost first, with a snapshot for each sandbox in them.
 
     Args:
-        leniently: An attribute that cannot be copied becomes None, where it would raise a `TypeError`.
+        leniently: Replace an attribute that cannot be copied with None, instead of raising a `TypeError`.
 
     Attributes:
         left_out: The layer, the name and the cause of each such attribute.
@@ -87,7 +87,7 @@ class FrozenState:
             self._kept[i] = None  # a snapshot must not keep its source alive
 
     def thaw(self, layers: Sequence[Any] | None = None) -> tuple[Any, list[sqlite.Transaction]]:
-        """Give these layers fresh attributes, or make new layers. If that fails, nothing has changed.
+        """Restore the state into these layers, or into new layers. If that fails, nothing has changed.
 
         Returns the outermost layer, and the transactions that the copy could not roll back.
         """
@@ -107,7 +107,7 @@ class FrozenState:
         for layer, attributes in zip(layers, states, strict=True):
             vars(layer).clear()
             for name, value in attributes.items():
-                object.__setattr__(layer, name, value)  # reaches slots too, and passes by the class's __setattr__
+                object.__setattr__(layer, name, value)  # also sets slots, and bypasses the class's __setattr__
         return layers[0], transactions
 
     def close(self) -> None:
@@ -118,7 +118,7 @@ class FrozenState:
 
 @dataclass(frozen=True)
 class _Kept:
-    """Carries a value into the copy as it is."""
+    """A wrapper that passes a value to the copy by reference."""
 
     value: Any
 
@@ -131,8 +131,8 @@ class _Freezer(pickle.Pickler):
         self.kept: list[Any] = [
             *layers,
             _TRANSACTIONS,
-            *(shared for layer in layers for shared in _shared_values(layer)),
-            *GLOBAL_GENERATORS,  # `self.pick = random.choice` must go on drawing from the one that gets seeded
+            *(shared for layer in layers for shared in shared_values(layer)),
+            *GLOBAL_GENERATORS,  # `self.pick = random.choice` must keep using the global generator, which gets seeded
         ]
         self._database_files: dict[str, bool] = {}
         self._index = {id(obj): i for i, obj in reversed(list(enumerate(self.kept)))}
@@ -140,12 +140,12 @@ class _Freezer(pickle.Pickler):
         self.dump(value)
 
     def persistent_id(self, obj: Any) -> int | None:
-        """The place in `kept` of an object that is not to be copied. This runs for every object, so it is terse."""
+        """Return the index in `kept` of an object that is not copied. This runs for every object, so keep it fast."""
         kind: type = type(obj)
         if kind in _SMALL_TYPES or ((kind is str or kind is bytes) and len(obj) < 200):
             return None
         index = self._index.get(id(obj))
-        if index is None and (_is_kept(kind) or (kind is types.FunctionType and self._is_stateless(obj))):
+        if index is None and (is_kept(kind) or (kind is types.FunctionType and self._is_stateless(obj))):
             index = self._index[id(obj)] = len(self.kept)
             self.kept.append(obj)
             if isinstance(obj, Sandbox):
@@ -165,7 +165,7 @@ class _Freezer(pickle.Pickler):
             except ValueError:  # a variable that has no value yet
                 return types.CellType, ()
         if kind is np.ndarray and type(obj.base) is np.ndarray and obj.base.flags.forc and not obj.dtype.hasobject:
-            # A view stays a view, so that a write through it still reaches the array that it looks at.
+            # Keep a view a view, so that a write through it still reaches its base array.
             offset = obj.ctypes.data - obj.base.ctypes.data
             return np.ndarray, (obj.shape, obj.dtype, obj.base, offset, obj.strides)
         if isinstance(obj, sqlite3.Connection):
@@ -173,7 +173,8 @@ class _Freezer(pickle.Pickler):
             return sqlite.reopen, (kind, described, _TRANSACTIONS), getattr(obj, "__dict__", None)
         if kind is sqlite3.Cursor:
             return kind, (obj.connection,), (None, {"row_factory": obj.row_factory, "arraysize": obj.arraysize})
-        if isinstance(obj, gymnasium.utils.EzPickle):  # its own way makes a new one, at the start of no episode
+        # EzPickle would call the constructor again, and lose the episode's state.
+        if isinstance(obj, gymnasium.utils.EzPickle):
             return object.__new__, (kind,), vars(obj), None, None, _set_attributes
         return NotImplemented
 
@@ -197,7 +198,8 @@ class _Thawer(pickle.Unpickler):
 
 
 @functools.cache
-def _is_kept(kind: type) -> bool:
+def is_kept(kind: type) -> bool:
+    """Say whether a copy refers to objects of this class, rather than copying them."""
     return kind in (str, bytes, object) or issubclass(kind, (*_SHARED_TYPES, Sandbox, _Kept))
 
 
@@ -216,7 +218,7 @@ def _set_attributes(obj: Any, attributes: dict[str, Any]) -> None:
 
 
 def _attributes(layer: Any) -> dict[str, Any]:
-    state = object.__getstate__(layer)  # not the class's own, which for many environments makes a new one
+    state = object.__getstate__(layer)  # the class's own __getstate__ often keeps only the constructor's arguments
     attributes: Any = {**(state[0] or {}), **state[1]} if isinstance(state, tuple) else state or {}
     return attributes | _CHECKED if type(layer) is gymnasium.wrappers.PassiveEnvChecker else attributes
 
@@ -231,7 +233,8 @@ def _as_names(names: str | Sequence[str]) -> Sequence[str]:
     return [names] if isinstance(names, str) else names  # ("index") is a common slip for ("index",)
 
 
-def _shared_values(layer: Any) -> Iterator[Any]:
+def shared_values(layer: Any) -> Iterator[Any]:
+    """Yield the attributes of one layer that all its forks share."""
     cls: type = type(layer)
     attributes = vars(layer)
     for name in (*shared_names(cls), *_as_names(attributes.get("shared_attributes", ()))):

@@ -1,4 +1,4 @@
-"""Which way an environment forks, and where a replay gets an unplayed one."""
+"""Choosing how an environment forks, and making fresh environments for replays."""
 
 from collections.abc import Callable
 from typing import Any
@@ -11,7 +11,7 @@ from infotree.envs.copying.state import FrozenState, layers_of
 
 
 class Forking(gymnasium.Wrapper):
-    """Says how an environment forks, for a class that the user does not own. `factory` makes another like it."""
+    """A wrapper that sets how a third-party environment forks. `factory` makes another such environment."""
 
     shared_attributes = ("factory",)
 
@@ -21,7 +21,10 @@ class Forking(gymnasium.Wrapper):
 
 
 def way_to_fork(env: Any, chosen: str | None = None) -> str:
-    """A ban on repeating steps holds whoever made it. Otherwise the caller decides, and then any layer that says so."""
+    """Return how the environment forks: "copy", "replay" or "root".
+
+    "root" on any layer always wins. Next come `chosen`, then a `Forking` wrapper, then "replay" on any layer.
+    """
     optional.check_setting("fork_by", chosen)
     layers = layers_of(env)
     ways = [optional.setting(layer, "fork_by") for layer in layers]
@@ -31,8 +34,8 @@ def way_to_fork(env: Any, chosen: str | None = None) -> str:
     return chosen or ("replay" if "replay" in ways else "copy")
 
 
-class Blanks:
-    """Makes environments as this one was before it was played."""
+class EnvFactory:
+    """A factory of environments in the state that `env` had before it was played."""
 
     def __init__(self, env: gymnasium.Env) -> None:
         layers = layers_of(env)
@@ -43,11 +46,11 @@ class Blanks:
             (0, None),
         )
         if isinstance(env.unwrapped, ToolEnv) and not self._state.left_out:
-            self._factory = None  # it would load the tasks again
+            self._factory = None  # the factory would load the tasks again
 
     @property
     def are_new(self) -> bool:
-        """Whether each is made by the factory, and so has something to close even before its first reset."""
+        """Whether environments come from the user's factory, and so need closing even before their first reset."""
         return self._factory is not None
 
     def make(self) -> gymnasium.Env:
@@ -57,7 +60,7 @@ class Blanks:
         return env
 
     def reset(self, env: gymnasium.Env, **options: Any) -> Any:
-        """The first reset of one that `make` gave, which has to fill in what could not be copied."""
+        """Run the first reset of an environment from `make`, and check that it recreates the uncopyable attributes."""
         layers = layers_of(env)
         left_out = [each for each in self._state.left_out if not self._factory or each[0] <= self._place]
 
@@ -72,7 +75,7 @@ class Blanks:
 
         try:
             outcome = env.reset(**options)
-        except (AttributeError, TypeError):  # from using the None in its place
+        except (AttributeError, TypeError):  # may come from using an attribute that was left as None
             check()
             raise
         check()

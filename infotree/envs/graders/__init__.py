@@ -1,4 +1,4 @@
-"""Graders. A grader that cannot tell raises, and never guesses a reward."""
+"""Graders. A grader that cannot decide raises an error, and never guesses a reward."""
 
 from infotree import moved
 

@@ -1,4 +1,4 @@
-"""Whether two written answers are the same: lists, tuples, sets, labels and words. Runs in a worker.
+"""Comparing two written answers: lists, tuples, sets, labels and words. This runs in a worker process.
 
 math-verify alone takes a list for a tuple, drops repeats and reads `6m` as 6, so the shape is compared here and
 only single expressions go to it.
@@ -39,7 +39,7 @@ _PROSE = re.compile(r"(?<![\\a-zA-Z])[a-zA-Z]{2,} [a-zA-Z]{2,} [a-zA-Z]{2,}")
 _COMMAND = re.compile(r"\\(?:begin|end|operatorname)\{\w+\}|_ ?\{[^{}]*\}|\\[a-zA-Z]+|sqrt|sin|cos|tan|cot|log|exp|pi")
 _IN_BASE = re.compile(r"([\dA-F]*\d[\dA-F]*(?:\.\d+)?)_\{?(\d+)\}?")
 _CLOCK = re.compile(r"\d{1,2}:[0-5]\d(?::\d\d| ?[ap]\.?m\.?)|(?:\d{1,2}:0\d|0\d:\d\d)|\d{4}-\d\d-\d\d", re.IGNORECASE)
-# Nobody leaves these unworked, so they are an order, a range, a score or a date.
+# Nobody gives these as unevaluated arithmetic, so they are an ordering, a range, a score or a date.
 _JOINED = re.compile(r"\d+(?: ?- ?\d+)+|\d+(?: ?/ ?\d+){2,}")
 _TIME_OR_RATIO = re.compile(r"(?:1?\d|2[0-4]):[1-5]\d")
 _DECIMAL = re.compile(r"[-+]?\d*\.\d+(?:[eE][-+]?\d{1,3})?")
@@ -51,7 +51,7 @@ def are_verbatim(gold: str, answers: list[str]) -> bool:
 
 
 def same_text(gold: str, answers: list[str]) -> bool:
-    """For a gold that cannot be read. An answer may have a label, as in `k = 1, 2, ..., n`."""
+    """Compare answers as text with a gold that cannot be parsed. An answer may have a label, as in `k = 1, ..., n`."""
     wanted, texts = as_text(clean(gold)), [as_text(clean(answer)) for answer in answers]
     return bool(wanted and texts) and all(wanted in (text, _unlabelled(text)) for text in texts)
 
@@ -65,7 +65,10 @@ def is_readable(gold: str) -> bool:
 
 
 def agree(gold: str, answers: list[str], earlier: list[str], tolerances: Sequence[str]) -> bool:
-    """Whether each of the last answers is the gold. A list may also be made up of them, or of the earlier ones too."""
+    """Return whether each of `answers` equals the gold.
+
+    If the gold is a list, `answers` may also make it up together, with or without the `earlier` answers.
+    """
     gold, texts = clean(gold), [clean(answer) for answer in answers]
 
     def is_gold(text: str) -> bool:
@@ -85,7 +88,7 @@ def agree(gold: str, answers: list[str], earlier: list[str], tolerances: Sequenc
 
 
 def _same_answer(gold: str, answer: str, tolerances: Sequence[str]) -> bool:
-    """Either may be a choice with its text. Then all that both give must agree."""
+    """Compare one answer with the gold. Either may be a choice letter with its text; the parts both give must agree."""
     (letter, value), (chosen, given) = choice(gold), choice(answer)
     if letter and chosen and (letter != chosen or not (value and given)):
         return letter == chosen
@@ -100,7 +103,7 @@ def _same_answer(gold: str, answer: str, tolerances: Sequence[str]) -> bool:
 
 
 def _items(text: str, single: bool) -> list[str]:
-    """The members of a list or set. With `single`, 1,234 is one number rather than two."""
+    """Split a list or set into its members. With `single`, 1,234 is one number rather than two."""
     items = split(text, "[,;]")
     if single and len(items) > 1 and len(split(without_thousands(text), "[,;]")) == 1:
         items = [without_thousands(text)]
@@ -119,7 +122,7 @@ def _same_list(golds: list[str], answers: list[str], limits: list[Fraction]) -> 
     partner: dict[int, int] = {}
 
     def place(i: int, tried: set[int]) -> bool:
-        # With a tolerance an answer may fit two golds, so an earlier pair may have to make way.
+        # With a tolerance an answer may fit two golds, so an earlier match may have to be reassigned.
         for j in range(len(answers)):
             if j not in tried and fits(i, j):
                 tried.add(j)
@@ -138,7 +141,7 @@ def _unlabelled(text: str) -> str:
 
 
 def _sides(text: str) -> list[str]:
-    """The sides of an equation. An approximation counts only where it is all that is said of a label."""
+    """Split an equation into its sides. An approximation is dropped unless it is the only value given."""
     exact, *rough = split(text, r"\\approx")
     if rough and (not exact or _LABEL.fullmatch(exact)) and not expressions.is_constant(exact):
         return [exact, rough[0]] if exact else rough[:1]
@@ -195,13 +198,13 @@ def _same_value(gold: str, answer: str, limit: Fraction) -> bool:
 
 
 def _terms(text: str) -> list[str]:
-    """Those of a ratio, which may stand in brackets."""
+    """Return the terms of a ratio, which may be in brackets, or the text alone if it is not a ratio."""
     inner = text[1:-1] if text[:1] + text[-1:] in ("()", "[]") and is_balanced(text[1:-1]) else text
     return terms if len(terms := split(inner, ":")) > 1 else [text]
 
 
 def _same_ratio(gold: str, answer: str, limit: Fraction) -> bool:
-    """Term by term, or scaled where the gold is surely a ratio. A ratio of two terms is also their quotient."""
+    """Compare ratios term by term, or up to scale if the gold is surely a ratio. `a:b` also equals the quotient a/b."""
     ours, theirs = _terms(gold), _terms(answer)
     if {len(ours), len(theirs)} == {1, 2}:
         quotients = (r"\frac{{{}}}{{{}}}".format(*terms) if len(terms) == 2 else terms[0] for terms in (ours, theirs))
@@ -215,12 +218,12 @@ def _same_ratio(gold: str, answer: str, limit: Fraction) -> bool:
 
 
 def _is_unreduced(terms: list[str]) -> bool:
-    """Such as 4:30, which is therefore a time or a score."""
+    """Return whether integer terms have a common factor, as in 4:30, which suggests a time or a score."""
     return len(terms) > 1 and all(map(str.isdecimal, terms)) and math.gcd(*map(int, terms)) > 1
 
 
 def _rounding(text: str) -> Fraction:
-    """How far a long decimal may be from what it stands for: under one in its last place, or a float's own error."""
+    """Return the error allowed for a long decimal: under one unit in its last place, or a float's own error."""
     if not _DECIMAL.fullmatch(text := text.removesuffix("%").strip()):
         return Fraction(0)
     _, digits, exponent = Decimal(text).as_tuple()
@@ -235,7 +238,7 @@ def _same_number(gold: str, answer: str, limit: Fraction) -> bool:
         digits = [base[1] if base else text for base, text in zip(bases, (gold, answer), strict=True)]
         return digits[0] == digits[1] and len({base[2] for base in bases if base}) == 1
     if gold.endswith("%") != answer.endswith("%"):
-        # A question that asks for a percentage may keep the sign out of its answer, or in it.
+        # The answer to a question about a percentage may be written with or without the % sign.
         hundredths = [f"({text[:-1]})/100" if text.endswith("%") else text for text in (gold, answer)]
         errors = ((gold, max(limit, _rounding(gold))), (answer, _rounding(answer)))
         scaled = max(error / 100 if text.endswith("%") else error for text, error in errors)
@@ -246,7 +249,10 @@ def _same_number(gold: str, answer: str, limit: Fraction) -> bool:
 
 
 def _is_words(text: str) -> bool:
-    """Words, a choice such as (B), a time or a date. Small letters in alphabetical order are a product."""
+    """Return whether the text is words, a choice such as (B), a time or a date.
+
+    Lower-case letters in alphabetical order, such as `abc`, are taken for a product instead.
+    """
     if _CLOCK.fullmatch(text) or re.fullmatch(r"\([A-Za-z]\)|[Nn]o|NO|[A-Z]{3,}", text):
         return True
     letters = list(text.lower())
@@ -254,7 +260,7 @@ def _is_words(text: str) -> bool:
 
 
 def _has_prose(text: str) -> bool:
-    """Whether words stand among the maths, as in `12 apples`. The parser would multiply their letters."""
+    """Return whether the maths contains words, as in `12 apples`. The parser would multiply their letters."""
     runs = re.findall(r"[a-z]{4,}|[a-z]{2,} [a-z]{3,}", _COMMAND.sub("|", text))
     return bool(_PROSE.search(text)) or any(re.search("[eiou]", run) and list(run) != sorted(run) for run in runs)
 

@@ -1,4 +1,4 @@
-"""Reading one LaTeX expression, and comparing two, with math-verify and its parser. Runs in a worker."""
+"""Parsing and comparing LaTeX expressions, with math-verify and its parser. This runs in a worker process."""
 
 import functools
 import importlib
@@ -20,7 +20,7 @@ _REWRITES = [
     for pattern, replacement in [
         (r"\*\*", "^"),
         (r"(?<![\\a-zA-Z])(sqrt|sin|cos|tan|cot|log|ln|exp|pi)(?![a-zA-Z])", r"\\\1"),
-        # An upright letter in a subscript is the same letter, and an astronomer's sign there is a name.
+        # In a subscript, an upright letter equals the italic letter, and the signs for Sun and Earth are names.
         (r"_ ?\{ ?\\(?:mathrm|text) ?\{([a-zA-Z])\} ?\}", r"_{\1}"),
         (r"_ ?(?:\{ ?\\(odot|oplus) ?\}|\\(odot|oplus))", r"_{\\text{\1\2}}"),
         (r"\\(?:mathrm|text)\{([ei])\}", r"\1"),
@@ -39,7 +39,7 @@ _REWRITES = [
 ]
 # The parser takes n(n+1) for a function and the d of `dn` for a differential.
 _LETTER = re.compile(r"\\(?:begin|end|text|operatorname|math[a-z]+)\{[^{}]*\}|_ ?\w|\\[a-zA-Z]+|[a-zA-Z]")
-# What the parser would drop without a word: an ellipsis, a prime, the base of a number. It divides at a colon.
+# Notation that the parser silently drops (an ellipsis, a prime, a number's base) or reads as division (a colon).
 _DROPPED = re.compile(r"dots|\.\.|['\":]|(?<![\^\d])\d+_")
 _UNFINISHED = (sympy.Sum, sympy.Product, sympy.Integral, sympy.Limit, sympy.Derivative)
 
@@ -71,12 +71,12 @@ class _Reader(_Latex2Sympy):
 
 
 def forbid_eval() -> None:
-    """Shut the two places where SymPy runs a string as Python. This holds for the whole process."""
+    """Disable `eval` in the two modules where SymPy runs strings as Python. This affects the whole process."""
 
     def refuse(*args: Any, **kwargs: Any) -> NoReturn:
         raise ValueError("the grader runs no text as code")
 
-    # simplify() imports this on first use, and it builds its constants from strings. Later, that would fail.
+    # Import it while `eval` works: it builds its constants from strings, and simplify() imports it lazily.
     importlib.import_module("sympy.physics.units")
     vars(importlib.import_module("sympy.parsing.sympy_parser")).update(eval=refuse, exec=refuse, compile=refuse)
     vars(importlib.import_module("sympy.utilities.lambdify")).update(eval=refuse, exec=refuse, compile=refuse)
@@ -84,7 +84,7 @@ def forbid_eval() -> None:
 
 @functools.lru_cache(maxsize=1024)
 def read(text: str) -> Any:
-    """The expression, not yet evaluated, or None."""
+    """Parse LaTeX into an unevaluated SymPy expression, or return None if that fails."""
     if not is_balanced(text) or _DROPPED.search(text):
         return None
     text = without_thousands(text) if not re.search(r"[(\[]", text) else text
@@ -116,7 +116,7 @@ def _with_braces(text: str) -> str:
 
 
 def _false_on_failure(compare: Callable[..., Any]) -> Callable[..., bool]:
-    """SymPy raises all sorts of errors on nonsense, and nonsense is a wrong answer."""
+    """Decorate a comparison to return False if it raises: SymPy raises many errors on nonsense, which is wrong."""
 
     @functools.wraps(compare)
     def guarded(*args: Any) -> bool:
@@ -137,7 +137,7 @@ def is_constant(text: str) -> bool:
 
 @_false_on_failure
 def same(gold: str, answer: str, tolerance: Fraction) -> bool:
-    """Whether two expressions or matrices are equal: exactly, or within an absolute tolerance."""
+    """Return whether two expressions or matrices are equal, exactly or within an absolute tolerance."""
     ours, theirs = read(gold), read(answer)
     if ours is None or theirs is None or (theirs.has(*_UNFINISHED) and not ours.has(*_UNFINISHED)):
         return False  # a sum that is left for the grader to work out is not an answer
@@ -151,7 +151,7 @@ def same(gold: str, answer: str, tolerance: Fraction) -> bool:
 
 @_false_on_failure
 def same_equation(gold: list[str], answer: list[str]) -> bool:
-    """Whether one equation is a constant multiple of the other, with everything moved to one side."""
+    """Return whether one equation is a constant multiple of the other, with everything moved to one side."""
     ours, theirs = (_evaluated(read(left)) - _evaluated(read(right)) for left, right in (gold, answer))
     ratio = sympy.simplify(ours / theirs)
     return ours.free_symbols and ratio.is_number and ratio.is_finite and ratio.is_zero is False
@@ -159,7 +159,7 @@ def same_equation(gold: list[str], answer: list[str]) -> bool:
 
 @_false_on_failure
 def are_proportional(gold: list[str], answer: list[str]) -> bool:
-    """Whether the answer's terms are the gold's, all times one number that is not 0."""
+    """Return whether the answer's terms are the gold's terms times one nonzero number."""
     ours, theirs = ([_evaluated(read(term)) for term in terms] for terms in (gold, answer))
     pairs = list(zip(ours, theirs, strict=True))
     scale = next(sympy.simplify(other / one) for one, other in pairs if one != 0)
@@ -192,6 +192,6 @@ def _equal(ours: Any, theirs: Any, tolerance: Fraction) -> bool:
         probe = gap.subs({symbol: 3 + 2 * i for i, symbol in enumerate(symbols)}).evalf(20, strict=True)
         if probe.is_number and probe.is_finite and probe != 0:
             return False
-    except PrecisionExhausted:  # it cannot be told from zero
+    except PrecisionExhausted:  # the difference cannot be told from zero
         pass
     return sympy.expand(gap) == 0 or verify(ours, theirs, numeric_precision=50, timeout_seconds=None)

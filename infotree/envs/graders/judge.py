@@ -22,7 +22,7 @@ _REMEDIES = {
     404: "Check judge_model=, and that judge_base_url= has the API's path, which is usually /v1.",
     429: "Its rate limit or quota is used up.",
 }
-# The start of what a server's tokenizer may read as a control token: <|im_end|>, <end_of_turn>, [INST].
+# Matches the start of text that a server's tokenizer may read as a control token: <|im_end|>, <end_of_turn>, [INST].
 _CONTROL_TOKEN = re.compile(r"<(?=[^\s<>]{1,40}>)|\[(?=/?[A-Z_]{3,30}\])")
 _FRAME = """{instructions}
 
@@ -38,7 +38,7 @@ class JudgeError(InfrastructureError):
 
 
 class Judge:
-    """A judge's address. It holds no key and no connection, so it is safe to copy, print and use from any thread."""
+    """A judge model's name and endpoint. It holds no key or connection, so it is safe to copy, print and share."""
 
     def __init__(self, model: str | None = None, base_url: str | None = None) -> None:
         self.model = model or os.environ.get("INFOTREE_JUDGE_MODEL")
@@ -57,10 +57,12 @@ class Judge:
     def ask(self, instructions: str, texts: Mapping[str, str], form: str, pattern: str) -> str:
         """Return the verdict on `texts`, in lower case. `form` describes it to the judge, and it must match `pattern`.
 
-        A code marks the texts' ends and the verdict. It is a hash of the texts, so none of them can contain it.
+        A code delimits the texts and marks the verdict. It is a hash of the texts, so no text can contain it.
         """
         code = hashlib.sha256(ascii(texts).encode()).hexdigest()[:12]
-        blocks = [f"BEGIN {name} {code}\n{_inert(text)}\nEND {name} {code}" for name, text in texts.items()]
+        blocks = [
+            f"BEGIN {name} {code}\n{_escape_control_tokens(text)}\nEND {name} {code}" for name, text in texts.items()
+        ]
         said = self._complete(_FRAME.format(instructions=instructions, code=code, form=form), "\n\n".join(blocks))
         last_line = re.sub(r"[*`<>]", "", said).strip().rpartition("\n")[2].strip().lower()
         if verdict := re.fullmatch(rf"(?:#+ )?verdict {code} ?: *({pattern})\.?", last_line):
@@ -83,7 +85,7 @@ class Judge:
                 try:
                     completion = client.chat.completions.create(**request, temperature=0)
                 except openai.BadRequestError as error:
-                    if "temperature" not in error.message:  # which reasoning models refuse
+                    if "temperature" not in error.message:  # reasoning models refuse a temperature
                         raise
                     completion = client.chat.completions.create(**request)
             choice = completion.choices[0]
@@ -96,7 +98,7 @@ class Judge:
             problem = "could not be reached, or timed out. Check that it runs at that address."
         except (openai.OpenAIError, AttributeError, LookupError, TypeError, ValueError):
             problem = "did not answer with a chat completion. Check judge_base_url=."
-        raise JudgeError(f"{self} {problem}")  # outside the handlers, so that it does not carry the cause along
+        raise JudgeError(f"{self} {problem}")  # outside the handlers, so that the server's error is not chained to it
 
     def _key(self) -> str:
         key = os.environ.get(_KEY, "").strip()
@@ -106,8 +108,8 @@ class Judge:
                 raise JudgeError(f"{self} needs a key in {_KEY}, or judge_base_url= for a server of your own.")
         if not (key.isascii() and key.isprintable()):
             raise JudgeError(f"The judge's key has a character that no key has. Set {_KEY} again.")
-        return key or "none"  # the SDK insists on one
+        return key or "none"  # the SDK requires a key
 
 
-def _inert(text: str) -> str:
+def _escape_control_tokens(text: str) -> str:
     return _CONTROL_TOKEN.sub(r"\g<0> ", text).encode(errors="backslashreplace").decode()

@@ -24,7 +24,7 @@ and valid proof by another route earns every point, and a partial one earns the 
 class Rubric:
     """How a proof is marked."""
 
-    items: Sequence[tuple[int, str]]  # the most points, and what earns them
+    items: Sequence[tuple[int, str]]  # each item's maximum points, and what earns them
     sample_solution: str = ""
 
     @property
@@ -33,7 +33,7 @@ class Rubric:
 
 
 def is_same_answer(judge: Judge, question: str, gold: str, reply: str) -> bool:
-    """Whether the reply's final answer means the same as the gold one."""
+    """Ask the judge whether the reply's final answer means the same as the gold answer."""
     if not (reply := without_reasoning(reply)):
         return False
     texts = {"QUESTION": question, "REFERENCE": gold, "REPLY": reply}
@@ -41,7 +41,7 @@ def is_same_answer(judge: Judge, question: str, gold: str, reply: str) -> bool:
 
 
 def proof_points(judge: Judge, problem: str, rubric: Rubric, reply: str) -> int:
-    """The sum of the points that the judge gives for each item."""
+    """Ask the judge to mark a proof, and return the sum of its points over the rubric's items."""
     if not (reply := without_reasoning(reply)):
         return 0
     items = "\n".join(f"Item {n} (0 to {most} points): {text}" for n, (most, text) in enumerate(rubric.items, 1))

@@ -10,15 +10,15 @@ logger = logging.getLogger(__name__)
 _TOKEN = re.compile(r"\\(?:boxed|fbox)\s*+\{|\\.|[{}]", re.DOTALL)
 _STATED = re.compile(r"(?:####|\banswer\**(?: is\b:?|:))(.*)", re.IGNORECASE)
 _INTEGER = re.compile(r"-?[0-9]{1,100}")
-# What a question puts in a box that is to be filled in.
+# The contents of a blank box, such as a question shows for the answer to be filled in.
 _BLANK = re.compile(
     r"(?:\\(?:[hv]?phantom|hspace\*?)\s*+\{[^{}]*+\}|\\(?:q?quad|square|Box|[lc]?dots|text|underline)\b|\\[,;: _]"
     r"|[\s{}~?_.])*+"
 )
-# What stands between the boxes of one statement, as in "x = 1 or x = 2".
+# The text between the boxes of one statement, as in "x = 1 or x = 2".
 _LAYOUT = re.compile(r"\\(?:text|q?quad)\b|\\[()\[\],;: ]|[$*{}()]")
 _JOINER = re.compile(r"(?:\s*(?:[,;/]|and\b|or\b|maybe\b|possibly\b|perhaps\b|also\b))+\s*(?:[\w\\]+\s*=\s*)?", re.I)
-_LONGEST = 2000  # characters by which the stated answers may be longer than the gold
+_MAX_EXTRA_LENGTH = 2000  # characters by which the stated answers may be longer than the gold
 _MOST_WARNINGS = 100
 
 _warned_of: set[str] = set()
@@ -30,7 +30,7 @@ def is_correct(gold: str, reply: str, tolerances: tuple[str, ...] = ()) -> bool:
     Args:
         gold: The answer, as LaTeX or plain text. One that is not maths is compared as text, with a warning.
         reply: The model's last turn.
-        tolerances: The absolute error allowed, as one number or one for each item of the gold. Without it, none is.
+        tolerances: The absolute error allowed, as one number or one for each item of the gold. By default, none.
 
     Raises:
         InfrastructureError: No worker could grade the reply.
@@ -53,17 +53,17 @@ def is_correct(gold: str, reply: str, tolerances: tuple[str, ...] = ()) -> bool:
 
 
 def is_readable(gold: str) -> bool:
-    """Whether replies are compared with this gold answer as maths, and not as text."""
+    """Return whether replies are compared with this gold answer as maths, and not as text."""
     return bool(_INTEGER.fullmatch(gold)) or math_processes.compare(gold, [], [], ()).as_maths
 
 
 def final_answers(reply: str) -> list[str]:
-    """What a reply commits to in the end: its last box and those joined to it, or else a line such as "Answer: 5"."""
+    """Return a reply's final answers: its last box and the boxes joined to it, or else a line such as "Answer: 5"."""
     return statements[-1] if (statements := _statements(reply)) else []
 
 
 def _statements(reply: str) -> list[list[str]]:
-    """The answers after the reasoning. Boxes with only "or", "and" or a comma between them are one statement."""
+    """Return the answers after the reasoning, grouped into statements: boxes joined only by "or", "and" or a comma."""
     reply = reply.rpartition("</think>")[2]
     if "<think>" in reply or (found := _boxes(reply)) is None:
         return []
@@ -80,17 +80,17 @@ def _statements(reply: str) -> list[list[str]]:
 
 
 def _is_too_long(answers: list[str], gold: str) -> bool:
-    return sum(map(len, set(answers))) > _LONGEST + 3 * len(gold)
+    return sum(map(len, set(answers))) > _MAX_EXTRA_LENGTH + 3 * len(gold)
 
 
 def boxes(text: str) -> list[str] | None:
-    """The contents of the outermost boxes that are not blank, or None if one is never closed."""
+    """Return the contents of the outermost boxes that are not blank, or None if a box is never closed."""
     found = _boxes(text)
     return None if found is None else [content for _, content in found]
 
 
 def _boxes(text: str) -> list[tuple[str, str]] | None:
-    """Each content, after the text that parts it from the one before."""
+    """Return (the text since the previous box, the content) for each box, or None if a box is never closed."""
     found, depth, opened, start, end = [], 0, 0, 0, 0
     for token in _TOKEN.finditer(text):
         is_box = len(token[0]) > 2

@@ -11,7 +11,7 @@ import sys
 from contextlib import suppress
 from typing import Any, NamedTuple
 
-from infotree.envs.host.helper_processes import Pool, Worker, limit_resources
+from infotree.envs.host.helper_processes import HelperPool, HelperProcess, limit_resources
 from infotree.errors import InfrastructureError
 
 CPU_SECONDS = 5.0
@@ -21,20 +21,20 @@ _COMMAND = (sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"
 
 class Verdict(NamedTuple):
     is_right: bool
-    as_maths: bool  # or as text, where the gold could not be read
+    as_maths: bool  # False if the gold could not be parsed, and was compared as text
 
 
 class _WorkerDiedError(InfrastructureError):
     pass
 
 
-class _Worker(Worker):
+class _Worker(HelperProcess):
     def __init__(self) -> None:
         super().__init__("The maths grader", _COMMAND, os.environ)
 
     def compare(self, question: list[Any]) -> Verdict:
         self.send([*question, CPU_SECONDS])
-        # The worker answers in two steps, to tell a gold that takes too long from an answer that does.
+        # The worker replies in two steps, to show whether the gold or the answer caused a timeout.
         if (reading := self._read()) == b"timeout":
             return Verdict(False, as_maths=False)
         if reading not in (b"+", b"?") or (result := self._read()) not in (b"0", b"1", b"timeout"):
@@ -46,10 +46,10 @@ class _Worker(Worker):
             return byte
         if self.process.wait() == -signal.SIGPROF:
             return b"timeout"
-        raise _WorkerDiedError(self.ending())
+        raise _WorkerDiedError(self.exit_message())
 
 
-class _Pool(Pool[_Worker]):
+class _Pool(HelperPool[_Worker]):
     def compare(self, question: list[Any], fresh: bool) -> Verdict:
         with self.slots:
             worker = None
@@ -76,12 +76,12 @@ def compare(gold: str, answers: list[str], earlier: list[str], tolerances: tuple
     question = [gold, answers, earlier, tolerances]
     try:
         return _pool.compare(question, fresh=False)
-    except _WorkerDiedError:  # it may have been killed while it was idle
+    except _WorkerDiedError:  # the worker may have been killed while it was idle
         return _pool.compare(question, fresh=True)
 
 
 def serve() -> None:
-    """The worker's side: a JSON request a line on standard input, single bytes on standard output."""
+    """Run the worker's loop: read one JSON request per line of stdin, and reply with single bytes on stdout."""
     replies = os.dup(1)
     os.dup2(2, 1)  # a stray print must not be taken for a reply
     from infotree.envs.graders import answers, expressions

@@ -1,4 +1,4 @@
-"""Text work on a written answer: dropping what is only typography, and splitting at the top level."""
+"""Text processing of written answers: removing typography, and splitting outside brackets."""
 
 import itertools
 import re
@@ -24,7 +24,7 @@ _CLEAN_UP = [
     (re.compile(pattern), replacement)
     for pattern, replacement in [
         (r"\\\\", "\0"),  # a matrix's row break, hidden from the rules that follow
-        (r"(?<=\d)(?:,\\!\s*|\{,\}|\\,)(?=\d{3}(?!\d))", ""),  # thousands
+        (r"(?<=\d)(?:,\\!\s*|\{,\}|\\,)(?=\d{3}(?!\d))", ""),  # thousands separators
         (r"\\?\$|[€£]|\\[()\[\]!]|\\(?:left|right|[bB]igg?[lr]?|displaystyle)(?![a-zA-Z])", ""),
         (r"\\[,;: ]|~|\\q?quad(?![a-zA-Z])", " "),
         (r"\\(?:[hv]?phantom|hspace\*?)\s*\{[^{}]*\}", ""),
@@ -95,14 +95,14 @@ def squeeze(text: str) -> str:
 
 
 def as_text(text: str) -> str:
-    """A clean text without its fonts and spacing, and with its words in lower case."""
+    """Normalize a cleaned text for literal comparison: drop fonts and spacing, and put words in lower case."""
     text = re.sub(r"\{(\w)\}", r"\1", _without_fonts(text))
     text = re.sub(r"(?<![\\a-zA-Z])[a-zA-Z][a-z]+", lambda word: word[0].lower(), text)
     return re.sub(r"(?<!\d) +| +(?!\d)", "", text)
 
 
 def choice(text: str) -> tuple[str, str]:
-    """The letter and the rest of a clean text such as `(C) 18`. One that is no single choice has no letter."""
+    """Split a cleaned text such as `(C) 18` into its letter and the rest. The letter is "" unless it is one choice."""
     match = _CHOICE.fullmatch(_without_fonts(text).strip())
     if not match or _ANOTHER_CHOICE.search(rest := (match["rest"] or "").strip()):
         return "", text
@@ -120,7 +120,7 @@ def without_unit(text: str) -> str:
 
 
 def known_unit(text: str) -> tuple[str, int] | None:
-    """The name and power of a plain unit at the end of a text."""
+    """Return the name and power of a known unit at the end of the text, or None."""
     written = _without_fonts(text[len(without_unit(text)) :]).replace(".", " ").strip()
     match = re.fullmatch(r"(?:(square|sq|cubic) +)?([a-z]+) *(?:\^\{?(\d)\}?)?", written)
     name = match and next((name for name, forms in _UNIT_NAMES.items() if re.fullmatch(forms, match[2])), None)
@@ -132,7 +132,7 @@ def without_thousands(text: str) -> str:
 
 
 def is_balanced(text: str) -> bool:
-    """Whether every bracket is closed in turn. Any kind closes any other, as in a half-open interval."""
+    """Return whether the brackets are balanced. Any kind closes any other, as in a half-open interval."""
     depths = list(itertools.accumulate((char in "([{") - (char in ")]}") for char in text))
     return not depths or (min(depths) >= 0 and depths[-1] == 0)
 
@@ -149,7 +149,7 @@ def split(text: str, separator: str) -> list[str]:
 
 
 def bracketed(text: str) -> tuple[str, list[str]] | None:
-    """The brackets and members of a tuple, interval or set, or None if the text is none of those."""
+    """Return the brackets and members of a tuple, interval or set, or None if the text is none of these."""
     match = re.fullmatch(r"(\(|\[|\\\{|\\langle)(.*)(\)|\]|\\\}|\\rangle)", text)
     if not match or not is_balanced(match[2]):
         return None
@@ -160,7 +160,7 @@ def bracketed(text: str) -> tuple[str, list[str]] | None:
 
 
 def both_signs(text: str) -> list[str]:
-    r"""Write out each \pm. They vary one by one, unless a \mp ties them together."""
+    r"""Expand each \pm into both signs. The signs vary independently, unless a \mp ties them together."""
     pieces = re.split(r"\\(pm|mp)(?![a-zA-Z])", text)
     marks = pieces[1::2]
     if not marks or len(marks) > 4 or r"\{" in text:

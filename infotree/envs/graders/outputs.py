@@ -11,7 +11,10 @@ _TOLERANCE = 1e-6
 
 
 def same_text(printed: str, expected: str) -> bool:
-    """The same words on the same lines. Spacing and blank lines are free, and decimals have a tolerance."""
+    """Return whether both have the same words on each line. Spacing and blank lines are ignored.
+
+    Decimals are compared with a tolerance.
+    """
     ours, theirs = _words(printed), _words(expected)
     return list(map(len, ours)) == list(map(len, theirs)) and all(
         _same_word(*pair) for lines in zip(ours, theirs, strict=True) for pair in zip(*lines, strict=True)
@@ -19,7 +22,7 @@ def same_text(printed: str, expected: str) -> bool:
 
 
 def same_value(returned: Any, expected: Any) -> bool:
-    """Equal JSON values, with a tolerance where a float is expected."""
+    """Return whether two JSON values are equal, with a tolerance where a float is expected."""
     if isinstance(expected, list):
         return (
             isinstance(returned, list) and len(returned) == len(expected) and all(map(same_value, returned, expected))
@@ -33,7 +36,7 @@ def same_value(returned: Any, expected: Any) -> bool:
 
 
 def official_text(printed: str, expected: str) -> bool:
-    """APPS's own rule. It passes reordered and repeated words, and large integers that are slightly off."""
+    """Compare by APPS's own rule, which accepts reordered and repeated words, and large integers that are a bit off."""
     ours, theirs = _words(printed), _words(expected)
     if ours == theirs:
         return True
@@ -47,7 +50,7 @@ def official_text(printed: str, expected: str) -> bool:
 
 
 def official_value(returned: Any, expected: Any) -> bool:
-    """APPS's own rule, which also passes the first item of any expected list."""
+    """Compare by APPS's own rule, which also accepts the first item of any expected list."""
     return bool(returned == expected or (isinstance(expected, list) and expected and returned == expected[0]))
 
 
@@ -58,7 +61,7 @@ def _words(text: str) -> list[list[str]]:
 def _same_word(word: str, expected: str) -> bool:
     if word == expected:
         return True
-    # Digits alone may be a string, such as 007. The lengths keep a hostile word from costing time.
+    # Plain digits may be a string, such as 007. The length limit keeps a huge word from being slow to parse.
     if len(word) > len(expected) + 400 or not (_NUMBER.fullmatch(word) and _NUMBER.fullmatch(expected)):
         return False
     if _INTEGER.fullmatch(expected):

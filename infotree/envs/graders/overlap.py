@@ -10,12 +10,12 @@ _ALL_OR_NOTHING = (["yes"], ["no"], ["noanswer"])  # HotpotQA gives these no par
 
 
 def exact_match(golds: Iterable[str], answer: str) -> bool:
-    """Whether the answer has the words of any gold answer."""
+    """Return whether the answer has the same normalized words as any gold answer."""
     return _words(answer) in map(_words, golds)
 
 
 def token_f1(golds: Iterable[str], answer: str) -> float:
-    """The best F1 of the answer's words over the gold answers."""
+    """Return the best F1 of the answer's words over the gold answers."""
     words = _words(answer)
     return max(_f1(_words(gold), words) for gold in golds)
 

@@ -15,7 +15,7 @@ from infotree.executors.base import Executor, Sandbox
 COMPARISONS = ("strict", "official")
 HARNESS = files(__package__).joinpath("harness.py").read_text(encoding="utf-8")
 _MOST_OUTPUT = 32 << 20
-_WALL_FACTOR = 5  # a test's limit on the clock, over its limit on processor time
+_WALL_FACTOR = 5  # a test's wall-clock limit, as a multiple of its CPU time limit
 _FENCE = re.compile(r"[ \t]*(`{3,})\s*(\S*)")
 
 
@@ -26,11 +26,11 @@ class Suite:
     inputs: list[Any]
     outputs: list[Any]
     function: str | None = None
-    wrapped: bool = False  # each expected value may stand alone in a list
+    wrapped: bool = False  # each expected value may be wrapped in a list of one item
 
 
 def last_program(reply: str) -> str:
-    """The last closed block of Python after any reasoning; failing that, the last one that names no language."""
+    """Return the last closed Python code block after any reasoning, or else the last block that names no language."""
     found: dict[str, str] = {}
     opening = None
     lines: list[str] = []
@@ -48,7 +48,7 @@ def last_program(reply: str) -> str:
 
 
 def share_passed(executor: Executor, program: str, suite: Suite, comparison: str, cpu_seconds: int) -> float:
-    """The share of tests that pass. Once one runs out of time or memory, the rest count as failed."""
+    """Run the tests, and return the share that pass. After a test runs out of time or memory, the rest fail."""
     if not program.strip():
         return 0.0
     passed = 0
@@ -66,7 +66,7 @@ def share_passed(executor: Executor, program: str, suite: Suite, comparison: str
             except OSError as error:
                 if number == 0:
                     raise SandboxError(f"The grading sandbox has no room for a test: {error}") from error
-                break  # the program has filled the disk, or put something in the way
+                break  # the program has filled the disk, or blocked these paths
             call = f"run_test({suite.function!r}, {cpu_seconds}, {_MOST_OUTPUT})"
             result = sandbox.run("python", call, timeout=_WALL_FACTOR * cpu_seconds)
             exit_code = result.output.partition("\n")[0] if result.status == "ok" else ""

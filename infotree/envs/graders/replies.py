@@ -7,12 +7,12 @@ _CONFIDENCE = re.compile(r"confidence[*_ ]{0,4}:[*_ ]{0,4}(\d{1,3}(?:\.\d+)?) ?%
 
 
 def without_reasoning(reply: str) -> str:
-    """What follows the think block. Reasoning that was never closed is no answer."""
+    """Return the reply's text after its think block. Reasoning that was never closed is dropped too."""
     return reply.rpartition("</think>")[2].partition("<think>")[0].strip()
 
 
 def final_answer(reply: str) -> str:
-    """The line after the last `FINAL ANSWER:`, or the whole reply if it has none, less bold or code marks."""
+    """Return the line after the last `FINAL ANSWER:`, or else the whole reply, without bold or code marks."""
     *before, text = _MARKER.split(without_reasoning(reply))
     if before:
         lines = (line.strip() for line in text.split("\n"))
@@ -25,6 +25,6 @@ def final_answer(reply: str) -> str:
 
 
 def stated_confidence(reply: str) -> float | None:
-    """The last `Confidence: 80%` of a reply, from 0 to 1."""
+    """Return the last confidence that a reply states, such as `Confidence: 80%`, as a number from 0 to 1."""
     found = _CONFIDENCE.findall(without_reasoning(reply))
     return float(found[-1]) / 100 if found and float(found[-1]) <= 100 else None

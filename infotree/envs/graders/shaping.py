@@ -13,12 +13,14 @@ _NUMBER = re.compile(r"[-+]?(?:\d{1,100}\.?\d{0,100}|\.\d{1,100})")
 
 
 def has_failed(output: str) -> bool:
-    """Whether a tool's output reports an error."""
+    """Return whether a tool's output reports an error."""
     return bool(_FAILED.search(output))
 
 
 class ShapedReward(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
-    """At the end, adds 0.1 for each call with a new result that is no error, and 0.5 for a near miss of the number.
+    """A wrapper that adds, at an episode's end, 0.1 for each distinct tool output that is not empty or an error.
+
+    A wrong number within 0.01 of the answer earns another 0.5.
 
     A lost episode gets at most 0, so that it never counts as a win.
     """
@@ -35,7 +37,8 @@ class ShapedReward(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     def step(self, action: str) -> Any:
         observation, reward, terminated, truncated, info = super().step(action)
         outputs = [result["output"].strip() for result in info.get("tool_results", ())]
-        names = iter(pictures.names_in(info))  # two pictures have the same label
+        # All pictures have the same label, so use their hashes to tell them apart.
+        names = iter(pictures.names_in(info))
         outputs = [re.sub(re.escape(pictures.LABEL), lambda label: next(names, label[0]), each) for each in outputs]
         self._useful |= {output for output in outputs if output not in ("", "(no output)") and not has_failed(output)}
         if terminated or truncated:

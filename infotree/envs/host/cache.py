@@ -14,12 +14,12 @@ from typing import Any
 from infotree.errors import InfrastructureError
 
 _DEFAULT_MEGABYTES = 2000
-_BLOCK = 4096  # the least that a file takes on disk
-_KEPT = 0.8  # of the limit, after an eviction, so that the entries are seldom listed
+_BLOCK = 4096  # the smallest size of a file on disk
+_EVICTION_TARGET = 0.8  # the share of the limit left after an eviction, so that evictions are rare
 
 
 def cache_folder(name: str) -> Path:
-    """A folder under `INFOTREE_CACHE`, or else under the user's cache. Deleting it loses nothing but time."""
+    """Create and return a folder under `INFOTREE_CACHE`, or else under the user's cache. It is safe to delete."""
     default = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache", "infotree")
     folder = Path(os.environ.get("INFOTREE_CACHE") or default).expanduser() / name
     folder.mkdir(parents=True, exist_ok=True)
@@ -27,18 +27,18 @@ def cache_folder(name: str) -> Path:
 
 
 def digest(key: Any) -> str:
-    """A file name for anything that can be written as JSON."""
+    """Hash any JSON-serializable value into a file name."""
     return hashlib.sha256(json.dumps(key, sort_keys=True).encode()).hexdigest()
 
 
 @contextmanager
 def locked(path: Path) -> Iterator[None]:
-    """Keep other threads and processes away from `path`. The kernel frees the lock of a holder that dies."""
+    """Hold a lock on `path` against other threads and processes. The kernel releases it if the holder dies."""
     lock = Path(f"{path}.lock")
     while True:
         with lock.open("ab") as file:
             fcntl.flock(file, fcntl.LOCK_EX)
-            if not _is_at(file.fileno(), lock):  # the last holder removed it
+            if not _is_at(file.fileno(), lock):  # the previous holder removed the lock file
                 continue
             try:
                 yield
@@ -56,10 +56,10 @@ def _is_at(descriptor: int, path: Path) -> bool:
 
 
 def cached(name: str, key: Any, compute: Callable[[], dict[str, Any]]) -> dict[str, Any]:
-    """Return the entry for `key`, computing it once however many ask at the same moment.
+    """Return the entry for `key`, computing it only once even if many callers ask at the same time.
 
     An exception stores nothing. An entry with "expires", a Unix time, is computed again after that time.
-    Beyond `size_limit`, the entries of any name that have gone unused for longest are removed.
+    Beyond `size_limit`, the least recently used entries are evicted, whatever their `name`.
     """
     file_name, limit = digest(key), size_limit()
     path = cache_folder(f"{name}/{file_name[:2]}") / f"{file_name}.entry"
@@ -69,7 +69,7 @@ def cached(name: str, key: Any, compute: Callable[[], dict[str, Any]]) -> dict[s
                 entry = compute()
                 draft = path.with_suffix(".draft")
                 size = draft.write_bytes(_masked(json.dumps(entry).encode(), key))
-                if size > _KEPT * limit:  # it would push out all others, and then itself
+                if size > _EVICTION_TARGET * limit:  # it would evict all other entries, and then itself
                     draft.unlink()
                 else:
                     draft.replace(path)
@@ -78,7 +78,7 @@ def cached(name: str, key: Any, compute: Callable[[], dict[str, Any]]) -> dict[s
 
 
 def size_limit() -> float:
-    """The bytes that all entries may take."""
+    """Return the cache's size limit in bytes."""
     given = os.environ.get("INFOTREE_WEB_CACHE_MB") or _DEFAULT_MEGABYTES
     with suppress(ValueError):
         if float(given) > 0:
@@ -87,7 +87,10 @@ def size_limit() -> float:
 
 
 def _make_room(added: int, limit: float) -> None:
-    """A file keeps the total for all processes. It may run high, as it misses deletions, until the next listing."""
+    """Add an entry's size to the cache's total, and evict entries if that reaches the limit.
+
+    A file holds the total for all processes. It misses deletions, so it may be too high until the next eviction.
+    """
     root = cache_folder("")
     with locked(ledger := root / "entries.size"):
         try:
@@ -95,7 +98,7 @@ def _make_room(added: int, limit: float) -> None:
         except (FileNotFoundError, ValueError):
             total = math.inf
         if total >= limit:
-            total = _evict(root, _KEPT * limit)
+            total = _evict(root, _EVICTION_TARGET * limit)
         ledger.write_text(str(total))
 
 
@@ -129,6 +132,9 @@ def _read(path: Path, key: Any) -> dict[str, Any] | None:
 
 
 def _masked(data: bytes, key: Any) -> bytes:
-    """Masks or unmasks an entry, since a page may repeat a task that must not lie on disk as plain text."""
+    """XOR an entry with a mask made from its key, which both masks and unmasks it.
+
+    A cached page may quote a task that must not be on disk as plain text.
+    """
     mask = hashlib.shake_256(json.dumps(key, sort_keys=True).encode()).digest(len(data))
     return (int.from_bytes(data) ^ int.from_bytes(mask)).to_bytes(len(data))

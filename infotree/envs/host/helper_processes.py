@@ -1,4 +1,4 @@
-"""Helper processes on the host, for work that only the kernel can stop.
+"""Helper processes on the host, for work that can be stopped only by killing its process.
 
 They are plain subprocesses because the daemonic workers of an AsyncVectorEnv may not use multiprocessing.
 """
@@ -20,11 +20,11 @@ from typing import Any, Generic, TypeVar
 
 from infotree.errors import InfrastructureError
 
-_WALL_SECONDS = 600.0  # a worker that is silent for this long is stuck or starved, which is not the model's doing
+_WALL_SECONDS = 600.0  # a worker that is silent for this long is stuck or starved, which is not the model's fault
 
 
-class Worker:
-    """A subprocess that takes a JSON request a line. `name` is what errors call it."""
+class HelperProcess:
+    """A worker subprocess that reads one JSON request per line. `name` identifies it in error messages."""
 
     def __init__(self, name: str, command: Sequence[str], env: Mapping[str, str]) -> None:
         self.name = name
@@ -38,48 +38,48 @@ class Worker:
                 stdout=subprocess.PIPE,
                 stderr=self._log,
                 env={**env, **settings},
-                start_new_session=True,  # Ctrl-C is for the owner; a worker leaves when its input closes
+                start_new_session=True,  # only the parent gets Ctrl-C; a worker exits when its input closes
             )
         except OSError as error:
             raise InfrastructureError(f"{name} could not start: {error}") from error
 
     def send(self, value: Any) -> None:
         request = (json.dumps(value) + "\n").encode()
-        with suppress(BrokenPipeError):  # the read that follows says why it died
+        with suppress(BrokenPipeError):  # the next read reports why the worker died
             while request:
                 request = request[self.process.stdin.write(request) :]
 
     def receive(self, size: int) -> bytes:
-        """Up to `size` bytes of output, or none if the worker has ended."""
+        """Read up to `size` bytes of the worker's output. The result is empty if the worker has exited."""
         poll = select.poll()
         poll.register(self.process.stdout, select.POLLIN)
         if not poll.poll(_WALL_SECONDS * 1000):
             raise InfrastructureError(f"{self.name} gave no answer in {_WALL_SECONDS:g} s.")
         return self.process.stdout.read(size)
 
-    def ending(self) -> str:
-        """How a worker that has ended did so."""
+    def exit_message(self) -> str:
+        """Wait for the worker to exit, and return a message with its exit status and the end of its stderr."""
         status = self.process.wait()
         self._log.seek(0)
         return f"{self.name} exited with status {status}. {self._log.read()[-1000:].decode(errors='replace')}".strip()
 
     def stop(self) -> None:
         if self.process.poll() is None:
-            with suppress(ProcessLookupError, PermissionError):  # it has just ended
+            with suppress(ProcessLookupError, PermissionError):  # the worker has just exited
                 os.killpg(self.process.pid, signal.SIGKILL)
         self.process.wait()
-        self.let_go()
+        self.close_files()
 
-    def let_go(self) -> None:
+    def close_files(self) -> None:
         for file in (self.process.stdin, self.process.stdout, self._log):
             file.close()
 
 
-W = TypeVar("W", bound=Worker)
+W = TypeVar("W", bound=HelperProcess)
 
 
-class Pool(Generic[W]):
-    """Idle workers, and a slot for each that may be busy. They end with this process, and a fork starts its own."""
+class HelperPool(Generic[W]):
+    """Idle workers, and a semaphore that limits busy workers. Workers stop at exit, and a fork starts its own."""
 
     def __init__(self, most: int = 8) -> None:
         self._size = min(os.cpu_count() or 1, most)
@@ -96,11 +96,11 @@ class Pool(Generic[W]):
     def _leave_workers_to_parent(self) -> None:
         self.slots = threading.Semaphore(self._size)
         while self.idle:
-            self.idle.pop().let_go()
+            self.idle.pop().close_files()
 
 
 def limit_resources(memory: int) -> None:
-    """In a worker: allow this many more bytes, and let the CPU timer, `ITIMER_PROF`, end the process."""
+    """Limit this process to `memory` more bytes, and let the CPU timer, `ITIMER_PROF`, kill it."""
     signal.signal(signal.SIGPROF, signal.SIG_DFL)
     signal.pthread_sigmask(signal.SIG_UNBLOCK, [signal.SIGPROF])
     with suppress(OSError, ValueError):  # no /proc, or a lower limit is in force

@@ -1,1 +1,1 @@
-"""From users' files and data sets to tasks."""
+"""Loading tasks from users' files and data sets."""

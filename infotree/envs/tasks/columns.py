@@ -1,4 +1,4 @@
-"""Turning rows into tasks: which column is which, and what a cell must hold."""
+"""Turning rows into tasks: finding the prompt, answer and id columns, and validating their cells."""
 
 import math
 import re
@@ -12,8 +12,8 @@ from infotree.envs.task_env import Task
 from infotree.envs.tasks.files.cells import USUAL_NAMES, DoubtfulText, RegionalText, plain_name
 from infotree.envs.tasks.tables import Table
 
-_MAPPING = (dict, Mapping)  # the first is much quicker to test for
-# What databases and spreadsheets leave in a cell. As a gold answer, it would make every reply wrong.
+_MAPPING = (dict, Mapping)  # `isinstance` is much faster for dict
+# The markers of a missing value in databases and spreadsheets. As a gold answer, they would make every reply wrong.
 _NO_VALUE = re.compile(r"#?[Nn]/[Aa]|NA|<NA>|[Nn]a[Nn]|null|NULL|\\N|#[A-Z/0]+[!?]|[-?]+")
 _UNSEEN = re.compile(r"[\0\u200b\u2060\ufeff]|\x1b\[[\d;]*m")
 _REGIONAL_NUMBER = re.compile(r"-?\d+(?:[.\s]\d{3})*,\d+(?:[eE][-+]?\d+|\s?%)?|-?[1-9]\d{0,2}(?:\.\d{3})+")
@@ -50,7 +50,7 @@ def make_tasks(
                         raise ValueError(f"{'.'.join(columns[role])!r} is empty.")
                     _refuse_doubtful(role, cells[role])
                 task_id = str(len(tasks) if _is_empty(cells["id"]) else cells["id"]).strip()
-                while task_id in taken:  # files that were joined often number their rows alike
+                while task_id in taken:  # concatenated files often repeat ids
                     task_id += f"#{len(tasks)}"
                 taken.add(task_id)
                 rest = {name: value for name, value in row.items() if name not in used}
@@ -61,14 +61,14 @@ def make_tasks(
 
 
 def answer_text(cell: Any) -> str:
-    """The text of a cell that holds one answer."""
+    """Return the text of an answer cell, or raise a `ValueError` if it is missing or a spreadsheet has damaged it."""
     if isinstance(cell, list | tuple) and len(cell) == 1:
         cell = cell[0]
     if _is_empty(cell) or not isinstance(cell, str | Number):
         raise ValueError(f"the answer must be one text or number, not {cell!r:.80}.")
     _refuse_doubtful("answer", cell)
     text = str(cell).strip()
-    if not (text.isascii() and text.isprintable()):  # what cannot be seen must not make a right reply wrong
+    if not (text.isascii() and text.isprintable()):  # invisible characters must not make a right reply wrong
         text = _UNSEEN.sub("", unicodedata.normalize("NFC", text)).replace("\xa0", " ").strip()
     if isinstance(cell, float) and math.isinf(cell):
         raise ValueError(f"the answer {text} is not a finite number. Write it as text, such as \\infty.")
@@ -93,7 +93,10 @@ def _refuse_doubtful(role: str, cell: Any) -> None:
 
 
 def _refuse_total(prompt: Any, first: Any) -> None:
-    """A summary row has its label in place of the problem, or in its first cell and no words for a problem."""
+    """Raise for a summary row such as "Total".
+
+    Such a row has its label as the prompt, or in its first cell with an empty or numeric prompt.
+    """
     for label in (prompt, first):
         if isinstance(label, str) and len(label) < 40 and _TOTAL.fullmatch(label):
             if label is prompt or _is_empty(prompt) or re.fullmatch(r"[\d.,\s]*", str(prompt)):
@@ -102,7 +105,7 @@ def _refuse_total(prompt: Any, first: Any) -> None:
 
 
 def _find_column(table: Table, role: str, chosen: str | None) -> tuple[str, ...]:
-    """The keys that lead to a column. It is chosen once for a table, so that a gap never falls back to another."""
+    """Return the path of keys to a column. It is chosen once per table, so empty cells have no fallback."""
     rows = [row for _, row in table.rows]
     keys = _keys(rows)
     for name in [chosen] if chosen else USUAL_NAMES[role]:
@@ -148,7 +151,7 @@ def _is_empty(cell: Any) -> bool:
 
 
 def _prompt_text(cell: Any) -> str:
-    """A prompt is text, or chat messages whose system and user turns are joined."""
+    """Return a prompt cell as text. The system and user messages of a chat are joined."""
     if isinstance(cell, str):
         return cell.replace("\r\n", "\n").strip()
     if isinstance(cell, list) and cell and all(isinstance(message, Mapping) for message in cell):

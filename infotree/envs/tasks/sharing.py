@@ -1,4 +1,4 @@
-"""Sharing loaded tasks between the environments of a process, for as long as their sources stay the same."""
+"""A cache of loaded tasks, shared by a process's environments and invalidated when the tasks' sources change."""
 
 import functools
 import hashlib
@@ -19,9 +19,9 @@ from infotree.envs.task_env import Task
 Env = TypeVar("Env", bound=ToolEnv)
 Check = tuple[Callable[[], Any], Any]  # how to get a source's version, and the version that was read
 
-_KEPT = 8  # sets of tasks; the one used longest ago goes first
-_CLOCK_TICK = 3  # seconds within which the coarsest file systems give two writes the same time
-# What serves episodes, is made anew for each environment, and has no part in loading.
+_MAX_CACHED_TASK_SETS = 8  # the least recently used is evicted first
+_CLOCK_TICK = 3  # seconds; the coarsest resolution of file systems' timestamps
+# Attributes left out of the cache key: each environment makes its own, and loading does not use them.
 _NOT_OPTIONS = ("observation_space", "action_space", "executor", "search_backend", "_tools")
 
 
@@ -29,7 +29,7 @@ _NOT_OPTIONS = ("observation_space", "action_space", "executor", "search_backend
 class _Loaded:
     tasks: Sequence[Task]
     checks: list[Check]
-    held: list[Any]  # what the key names by `id`, which must not pass to another object
+    held: list[Any]  # keeps alive the objects whose `id` is in the key, so that the ids are not reused
 
 
 _loaded: dict[Hashable, _Loaded] = {}
@@ -61,9 +61,9 @@ def shared(load: Callable[[Env], Sequence[Task]]) -> Callable[[Env], list[Task]]
             outer += loaded.checks
         if key is not None:
             _loaded[key] = loaded
-            for old in list(_loaded)[:-_KEPT]:
+            for old in list(_loaded)[:-_MAX_CACHED_TASK_SETS]:
                 _loaded.pop(old, None)
-        return list(loaded.tasks)  # a list of its own, which a caller may shuffle
+        return list(loaded.tasks)  # a new list, since a caller may shuffle it
 
     return load_once
 
@@ -80,7 +80,7 @@ def watch_path(path: Path) -> None:
         return
     stamps = _stamps(path)
     watch(lambda: _stamps(path), stamps)
-    # A file that was just written could change again within the same tick of its clock.
+    # A file that was just written could change again without getting a new timestamp, so also watch its checksum.
     for name, _, _, _, changed in stamps:
         if time.time() - changed / 1e9 < _CLOCK_TICK:
             watch(functools.partial(_checksum, name))
@@ -94,12 +94,15 @@ def watch_rows(rows: Sequence[Any]) -> None:
 def _is_fresh(loaded: _Loaded) -> bool:
     try:
         return all(version() == seen for version, seen in loaded.checks)
-    except (OSError, ValueError):  # loading again gives the proper message
+    except (OSError, ValueError):  # loading again raises a clearer error
         return False
 
 
 def _options(env: ToolEnv) -> tuple[Hashable, list[Any]]:
-    """The attributes as a key, or None if one cannot be compared, and the large ones, which count by identity."""
+    """Return a cache key of the environment's attributes, and the shared attributes that it identifies by `id`.
+
+    The key is None if an attribute cannot be pickled.
+    """
     large = {name for cls in type(env).__mro__ for name in vars(cls).get("shared_attributes", ())}
     key: list[tuple[str, Any]] = []
     held = []
@@ -145,8 +148,9 @@ def _digest(rows: Sequence[Any]) -> object:
     digest = hashlib.sha256()
     try:
         for start in range(0, len(rows), 500):
-            # Version 2 writes equal values alike, whoever else refers to them, and tells 1 from 1.0 and True.
+            # Marshal's version 2 ignores reference counts, so equal values give equal bytes. It tells 1, 1.0 and True
+            # apart.
             digest.update(marshal.dumps(list(rows[start : start + 500]), 2))
     except (ValueError, TypeError):
-        return object()  # not plain data: equal to nothing, so loaded each time
+        return object()  # not plain data, so return a value that never matches and forces a reload
     return digest.digest()

@@ -40,7 +40,7 @@ def read_tables(data: Any, split: str | None, config: str | None, usual_split: s
         split: The split of a hub data set or folder. Without it, the only one is read, or else `usual_split`.
         config: The configuration of a hub data set or folder.
     """
-    datasets = sys.modules.get("datasets")  # slow to import, and whoever has one of its objects has done so
+    datasets = sys.modules.get("datasets")  # slow to import, and already imported if `data` is one of its objects
     if isinstance(data, str | os.PathLike):
         path, options = split_path(data)
         if data != "" and path.is_dir():
@@ -68,7 +68,7 @@ def read_tables(data: Any, split: str | None, config: str | None, usual_split: s
 
 
 def split_path(name: str | os.PathLike[str]) -> tuple[Path, dict[str, str]]:
-    """A path, and the option that follows it."""
+    """Split a name into its path and its `#encoding=` or `#sheet=` option, if it has one."""
     path = Path(name).expanduser()
     if (match := _WITH_OPTION.fullmatch(str(path))) and not path.exists():
         return Path(match[1]), {match[2]: match[3]}
@@ -114,7 +114,7 @@ def _read_folder(
         return read_tables(datasets.load_from_disk(str(folder)), split, config, usual_split)
     if config is None and (books := _workbooks(folder, split, usual_split)):
         return [_read_file(path, **options) for path in books]
-    # `datasets` knows which files make a split. They are read here, because it would turn 007 into 7.
+    # `datasets` finds a split's files, but they are read here, because it would turn 007 into 7.
     files = datasets.load_dataset_builder(str(folder.resolve()), config).config.data_files
     split = _pick_split(str(folder), files, split, usual_split)
     card = folder / "README.md"
@@ -124,7 +124,7 @@ def _read_folder(
 
 
 def _workbooks(folder: Path, split: str | None, usual_split: str) -> list[Path]:
-    """The files of a split, if the folder holds only workbooks. `datasets` does not know them as data."""
+    """Return a split's files if the folder's data files are all workbooks, which `datasets` does not recognize."""
     from datasets.data_files import DataFilesList, get_data_patterns
 
     found = (path for path in folder.rglob("*") if _suffix(path) in _SUFFIXES)
@@ -133,7 +133,7 @@ def _workbooks(folder: Path, split: str | None, usual_split: str) -> list[Path]:
     base = str(folder.resolve())
     patterns = get_data_patterns(base)
     names = DataFilesList.from_patterns(patterns[_pick_split(str(folder), patterns, split, usual_split)], base)
-    # Excel keeps a file called ~$name beside one that is open.
+    # Excel keeps a lock file called ~$name beside an open workbook.
     return [path for path in map(Path, names) if _is_workbook(path) and not path.name.startswith("~$")]
 
 
@@ -142,7 +142,7 @@ def _is_workbook(path: Path) -> bool:
 
 
 def _refuse_mixed_formats(folder: Path, split: str, chosen: Sequence[str]) -> None:
-    """Unless a card lists the files, `datasets` keeps those of the commonest format and says nothing of the rest."""
+    """Raise if a split mixes file formats: unless a card lists the files, `datasets` silently keeps the commonest."""
     from datasets.data_files import DataFilesList, get_data_patterns
 
     base = str(folder.resolve())

@@ -10,12 +10,12 @@ _PORTS = {"http": 80, "https": 443}
 _MAX_URL = 8000
 _NAT64 = ip_network("64:ff9b::/96")
 _GLOBAL_UNICAST = ip_network("2000::/3")
-# Python's own tables miss some of these. The last is Azure's host agent, which has a public-looking address.
+# Non-public blocks, some of which `ipaddress` misses. The last is Azure's host agent, whose address looks public.
 _SPECIAL = [ip_network(block) for block in ("192.0.0.0/24", "192.88.99.0/24", "3fff::/20", "168.63.129.16/32")]
 
 
 def is_public(address: str) -> bool:
-    """Whether an IP address is one of the public internet. An IPv4 address inside an IPv6 one is judged as itself."""
+    """Return whether an IP address is on the public internet. An IPv4 address embedded in IPv6 is checked as IPv4."""
     ip = ip_address(address)
     if isinstance(ip, IPv6Address):
         inner = IPv4Address(int(ip) & 0xFFFFFFFF) if ip in _NAT64 else ip.ipv4_mapped or ip.sixtofour
@@ -28,7 +28,7 @@ def is_public(address: str) -> bool:
 
 @dataclass(frozen=True)
 class Target:
-    """A URL taken apart once, so that what is checked is what is requested."""
+    """A parsed URL. It is parsed only once, so that the URL that is checked is the URL that is requested."""
 
     scheme: str
     host: str

@@ -1,4 +1,4 @@
-"""What `search` needs of a back end."""
+"""The interface of a search back end."""
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass

@@ -1,4 +1,4 @@
-"""Getting the text of a web page: guarded, retried and cached."""
+"""Fetching the text of a web page, with address checks, retries and a cache."""
 
 import time
 from collections.abc import Collection
@@ -16,13 +16,13 @@ from infotree.errors import InfrastructureError
 Hosts = Collection[tuple[str, int | None]]
 
 MAX_REDIRECTS = 10
-FAILURE_SECONDS = 3600  # long enough for one tree's branches to agree, short enough for a site to come back
-# If none of these answers either, it is this machine that is cut off.
+FAILURE_SECONDS = 3600  # how long a failure is cached: enough for a tree's branches to agree, but a site can come back
+# If none of these sites answers, this machine is offline.
 LANDMARKS = ("https://example.com/", "https://www.wikipedia.org/robots.txt", "https://www.bing.com/robots.txt")
 
 
 def read_page(target: Target, allowed: Hosts, web: bool, timeout: float) -> str:
-    """The text at a URL. Without `web`, only the allowed hosts are reached.
+    """Return the text at a URL. Without `web`, only the allowed hosts are reached.
 
     Raises:
         UnreadableError: The page is dead, refused or not text.
@@ -39,7 +39,7 @@ def read_page(target: Target, allowed: Hosts, web: bool, timeout: float) -> str:
         except UnreadableError as error:
             return {"error": str(error), "expires": time.time() + FAILURE_SECONDS}
 
-    # The rules are in the key, so that a page which one environment may see does not reach another from the cache.
+    # The access rules are in the key, so that the cache cannot leak a page to an environment that may not see it.
     entry = cached("pages", [converters.VERSION, target.url, sorted(map(str, allowed)), web], load)
     if "error" in entry:
         raise UnreadableError(entry["error"])
@@ -47,7 +47,7 @@ def read_page(target: Target, allowed: Hosts, web: bool, timeout: float) -> str:
 
 
 def _check_network(timeout: float) -> None:
-    """Raise unless some well-known host proves who it is, which a captive portal or a firewall cannot do for it."""
+    """Raise unless a well-known site shows a valid certificate, which a captive portal or firewall cannot fake."""
     for url in LANDMARKS:
         target = parse_target(url)
         with suppress(transport.NoAnswerError):
@@ -88,7 +88,7 @@ def _get(target: Target, trusted: bool, timeout: float) -> transport.Response:
                 raise UnreadableError(f"{target.host} is a private or local address, which is not allowed")
             response = transport.request(target, addresses, timeout)
         except UnavailableError:
-            # Checked after the first failure too: an outage may be over by the time that the last one is judged.
+            # Check after every failure, since an outage may be over by the time of the last attempt.
             if not trusted:
                 _check_network(timeout)
             if not transport.back_off(attempt):

@@ -16,12 +16,12 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from infotree.envs.host.helper_processes import Pool, Worker, limit_resources
+from infotree.envs.host.helper_processes import HelperPool, HelperProcess, limit_resources
 from infotree.envs.web import formats
 from infotree.envs.web.errors import UnreadableError
 from infotree.errors import InfrastructureError, require
 
-VERSION = 1  # part of cache keys: raise it when the same bytes would give another text
+VERSION = 1  # part of cache keys: increase it when the same bytes would give different text
 MAX_BYTES = 50_000_000
 CPU_SECONDS = 30.0
 MEMORY_BYTES = 1 << 30
@@ -29,11 +29,11 @@ _COMMAND = (sys.executable, "-P", "-c", f"from {__name__} import serve; serve()"
 _OUT_OF_MEMORY = 3
 _CRASHES = (-signal.SIGSEGV, -signal.SIGABRT, -signal.SIGBUS, -signal.SIGILL, -signal.SIGFPE, -signal.SIGTRAP)
 
-_pool: Pool[Worker] = Pool(4)
+_pool: HelperPool[HelperProcess] = HelperPool(4)
 
 
 def check() -> None:
-    """Raise, with the remedy, if a library for some format is missing."""
+    """Raise an error that says what to install if the library for any format is missing."""
     require("web", *sorted({module for modules in formats.MODULES.values() for module in modules}))
 
 
@@ -69,7 +69,7 @@ def _run(job: dict[str, Any]) -> int:
         try:
             worker.send(job)
             if not (status := worker.receive(16)):
-                raise InfrastructureError(worker.ending())
+                raise InfrastructureError(worker.exit_message())
         except BaseException:
             worker.stop()
             raise
@@ -77,18 +77,18 @@ def _run(job: dict[str, Any]) -> int:
         return int(status)
 
 
-def _take() -> Worker:
+def _take() -> HelperProcess:
     with suppress(IndexError):
         while (worker := _pool.idle.pop()).process.poll() is not None:
             worker.stop()
         return worker
-    # Not the whole environment, which holds keys.
+    # Pass only a few environment variables, since others may hold secrets.
     env = {name: os.environ[name] for name in ("PATH", "LD_LIBRARY_PATH", "TMPDIR") if name in os.environ}
-    return Worker("The file converter", _COMMAND, env)
+    return HelperProcess("The file converter", _COMMAND, env)
 
 
 def serve() -> None:
-    """The worker's side: a JSON job a line on standard input, its child's exit status a line on standard output."""
+    """Run the worker's loop: for each JSON job on stdin, fork a child and write its exit status to stdout."""
     replies = os.dup(1)
     os.dup2(2, 1)  # a stray print must not be taken for a reply
     for line in sys.stdin:

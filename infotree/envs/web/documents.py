@@ -24,7 +24,7 @@ class Document(NamedTuple):
 
 
 def files_of(path: Path) -> list[Path]:
-    """The file itself, or a folder's files at any depth, without hidden ones."""
+    """Return the path itself if it is a file, or else the folder's files at any depth, except hidden files."""
     if not path.is_dir():
         return [path]
     files = (file for file in sorted(path.rglob("*")) if file.is_file())
@@ -60,7 +60,10 @@ def _from_file(path: Path, options: dict[str, str]) -> Iterator[Document]:
 
 
 def _json_without_rows(path: Path, encoding: str | None) -> Any:
-    """A file's mapping of titles, or its list of texts. `read_tables` reads the rest, and explains what is broken."""
+    """Return a JSON file's content if it maps titles to texts or lists texts, or else None.
+
+    `read_tables` reads all other JSON files, and explains what is wrong with a broken file.
+    """
     with suppress(ValueError):
         value = json.loads(decode(path.read_bytes(), str(path), encoding), object_pairs_hook=without_repeats)
         if isinstance(value, dict):

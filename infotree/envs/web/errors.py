@@ -1,4 +1,4 @@
-"""Telling the faults that the model sees from those that must raise."""
+"""Separating the errors that are shown to the model from infrastructure failures, which must raise."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -7,16 +7,19 @@ from infotree.errors import InfrastructureError
 
 
 class UnreadableError(Exception):
-    """A page or file cannot be had, or cannot be read. The message is an observation."""
+    """A page or file cannot be fetched or read. The message is shown to the model."""
 
 
 class UnavailableError(UnreadableError):
-    """As above, but a later try may work."""
+    """A page or service is unavailable now, but a retry may work."""
 
 
 @contextmanager
-def our_fault(action: str) -> Iterator[None]:
-    """`ToolEnv` shows a tool's exceptions to the model, so a full disk or a bug has to be marked as ours."""
+def as_infrastructure_error(action: str) -> Iterator[None]:
+    """Turn unexpected exceptions, as from a full disk or a bug, into `InfrastructureError`.
+
+    Otherwise `ToolEnv` would show them to the model as the tool's error.
+    """
     try:
         yield
     except (InfrastructureError, UnreadableError):

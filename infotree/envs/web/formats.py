@@ -18,7 +18,7 @@ MAX_MEMBERS = 2000
 MAX_CHARACTERS = 10_000_000
 _MAX_DEPTH = 3
 
-# What each kind needs, which the worker imports before it starts the clock.
+# The modules that each kind of file needs. The worker imports them before it starts the CPU timer.
 MODULES = {
     "text": ("charset_normalizer",),
     "html": ("charset_normalizer", "trafilatura", "markdownify"),
@@ -49,7 +49,7 @@ _READABLE = "Text, csv, json, html, pdf, xlsx, xls, docx, pptx and zip can be re
 
 
 def kind_of(data: bytes, name: str, content_type: str = "") -> str:
-    """A key of `MODULES`, from the first bytes and then the labels. It parses nothing."""
+    """Return the file's kind, a key of `MODULES`, from its first bytes, name and type, without parsing it."""
     suffix, media_type = PurePosixPath(name).suffix.lower(), content_type.partition(";")[0].strip().lower()
     if data[:1024].lstrip().startswith(b"%PDF-") or (suffix == ".pdf" and b"%PDF-" in data[:1024]):
         return "pdf"
@@ -72,7 +72,7 @@ def to_text(data: bytes, name: str, content_type: str = "", url: str = "") -> st
 
 
 class _Converter:
-    """Holds one allowance for an archive and all the archives in it."""
+    """A converter of one file. An archive and all archives nested in it share one budget of bytes and members."""
 
     def __init__(self) -> None:
         self.bytes_left, self.members_left = MAX_UNPACKED_BYTES, MAX_MEMBERS
@@ -124,7 +124,7 @@ class _Converter:
 
 
 def _decode(data: bytes, name: str, content_type: str, html: bool = False) -> tuple[str, str]:
-    """The text, and a note if its encoding is a guess."""
+    """Return the decoded text, and a note for the model if the encoding is a guess."""
     suffix = PurePosixPath(name).suffix.lower()
     for what, suffixes in _MEDIA.items():
         if suffix in suffixes.split() and not html:
@@ -138,7 +138,8 @@ def _decode(data: bytes, name: str, content_type: str, html: bool = False) -> tu
         with suppress(UnicodeError, LookupError):
             # Pages that say Latin-1 mean its Windows superset.
             text = data.decode("cp1252" if codecs.lookup(encoding).name == "iso8859-1" else encoding)
-            if text.count("\0") * 20 <= len(text):  # exports leave a few; binary data and bare UTF-16 have many
+            # Exports leave a few NULs; binary data and UTF-16 without a byte-order mark have many.
+            if text.count("\0") * 20 <= len(text):
                 return _tidy(text), ""
     text, encoding = _guess(data)
     return _tidy(text), f"[The text is not valid UTF-8. It was read as {encoding}, which is a guess.]\n"
@@ -173,7 +174,7 @@ def _html(source: str, url: str) -> str:
 
     try:
         tree = lxml.html.document_fromstring(source.encode(), lxml.html.HTMLParser(encoding="utf-8", huge_tree=True))
-    except lxml.etree.ParserError:  # it has no elements
+    except lxml.etree.ParserError:  # the page has no elements
         return ""
     if url:
         tree.make_links_absolute(url, handle_failures="ignore")
@@ -185,7 +186,7 @@ def _html(source: str, url: str) -> str:
     text = trafilatura.extract(source, url=url or None, output_format="markdown", **options) or ""
     if len(text) < 1000:  # on a short page or an index, what looks like clutter is the content
         text = markdownify.markdownify(source, heading_style="ATX", escape_underscores=False, escape_asterisks=False)
-    # Menus are not main text, but they are how one gets around a site.
+    # Menus are not main text, but their links are needed to navigate a site.
     links = {
         link.get("href").partition("#")[0]: " ".join(link.text_content().split()) for link in tree.xpath("//a[@href]")
     }
@@ -208,7 +209,7 @@ def _pdf(data: bytes) -> str:
 
 
 def _office(data: bytes, kind: str) -> str:
-    # The converters themselves, because MarkItDown's front end also has ones that call services.
+    # Use the converters directly, because MarkItDown's front end also has converters that call online services.
     from markitdown import StreamInfo
     from markitdown.converters import DocxConverter, PptxConverter
 
@@ -217,13 +218,13 @@ def _office(data: bytes, kind: str) -> str:
 
 
 def _xlsx(data: bytes) -> str:
-    """Cell by cell: by way of pandas, as in MarkItDown, 007 becomes 7, NA goes missing and decimals are rounded."""
+    """Convert a workbook cell by cell. MarkItDown uses pandas, which turns 007 into 7, drops NA and rounds decimals."""
     import openpyxl
 
     values, formulas = (openpyxl.load_workbook(io.BytesIO(data), read_only=True, data_only=on) for on in (True, False))
     sheets = []
     for sheet, twin in zip(values.worksheets, formulas.worksheets, strict=True):
-        sheet.reset_dimensions()  # the stated ones are often wrong
+        sheet.reset_dimensions()  # the stated dimensions are often wrong
         twin.reset_dimensions()
         rows = (
             [_cell(*pair) for pair in zip(*pairs, strict=True)] for pairs in zip(sheet.rows, twin.rows, strict=True)

@@ -23,10 +23,10 @@ from infotree.envs.web.backend import Hit, SearchBackend
 from infotree.envs.web.documents import files_of, read_documents
 from infotree.errors import InfrastructureError, require
 
-_VERSION = 1  # raise it when the same corpus would give another index
+_VERSION = 1  # increase it when the same corpus would give a different index
 _PASSAGE = 2000  # characters
 _TITLE_WEIGHT = 2
-_ASKING = re.compile(r"(?:^W|\bw)h(?:at|en|ere|ich|o|om|ose|y)\b|(?:^H|\bh)ow\b|(?:^D|\bd)(?:id|o|oes)\b")
+_QUESTION_WORDS = re.compile(r"(?:^W|\bw)h(?:at|en|ere|ich|o|om|ose|y)\b|(?:^H|\bh)ow\b|(?:^D|\bd)(?:id|o|oes)\b")
 _ACCENTS = re.compile("[\u0300-\u036f]")
 _UNSPACED = "\u3040-\u30ff\u3400-\u9fff"  # Chinese and Japanese, where each character is taken as a word
 _WORD = re.compile(rf"[{_UNSPACED}]|[^\W_{_UNSPACED}]+")
@@ -55,8 +55,8 @@ class Corpus(SearchBackend):
     def search(self, query: str, count: int) -> list[Hit]:
         folder = self._built()
         model = _load(folder)
-        # Question words are rare in documents, so BM25 would weigh them highly. "Doctor Who" keeps its own.
-        if not (words := model.get_tokens_ids(_words(_ASKING.sub(" ", query)) or _words(query))):
+        # Drop question words, which are rare in documents and so weigh highly in BM25. "Doctor Who" keeps its "Who".
+        if not (words := model.get_tokens_ids(_words(_QUESTION_WORDS.sub(" ", query)) or _words(query))):
             return []
         scores = model.get_scores_from_ids(words)
         matches = np.flatnonzero(scores > 0)
@@ -72,7 +72,7 @@ class Corpus(SearchBackend):
         return list(hits.values())
 
     def page(self, url: str) -> str | None:
-        """The whole text of the documents that have this URL, if any do."""
+        """Return the whole text of the documents that have this URL, or None if there are none."""
         with closing(_open(self._built())) as store:
             select = "SELECT document, title, text FROM passages WHERE url = ? ORDER BY id"
             rows = store.execute(select, (_storable(url),)).fetchall()
@@ -145,12 +145,12 @@ def _load(folder: Path) -> Any:
 
 
 def _open(folder: Path) -> sqlite3.Connection:
-    """A connection for one call, since one that was kept could not cross threads or forks."""
+    """Open a connection for one call, since a cached connection could not cross threads or forks."""
     return sqlite3.connect(f"{(folder / 'passages.sqlite').absolute().as_uri()}?immutable=1", uri=True)
 
 
 def _passages(text: str) -> Iterator[str]:
-    """Pieces that join into the text, so that a result shows the part of a long document that matched."""
+    """Split a text into consecutive passages, so that a result shows the part of a long document that matched."""
     start = 0
     while len(text) - start > _PASSAGE:
         breaks = (text.rfind(mark, start + _PASSAGE // 2, start + _PASSAGE) + 1 for mark in ("\n", ". ", " "))
@@ -167,11 +167,12 @@ def _words(text: str) -> list[str]:
 
 @functools.lru_cache(maxsize=1 << 17)
 def _stem(word: str) -> str:
-    """Empty for a stop word."""
+    """Return a word's stem, or "" for a stop word."""
     import Stemmer
     from bm25s.stopwords import STOPWORDS_EN
 
-    return "" if word in STOPWORDS_EN else Stemmer.Stemmer("english", 0).stemWord(word)  # one is not thread-safe
+    # A shared stemmer would not be thread-safe.
+    return "" if word in STOPWORDS_EN else Stemmer.Stemmer("english", 0).stemWord(word)
 
 
 def _storable(text: str) -> str:

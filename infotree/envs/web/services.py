@@ -1,4 +1,4 @@
-"""Search back ends on the web. Their results are cached; their failures raise and are not."""
+"""Search back ends on the web. Results are cached. Failures raise, and are not cached."""
 
 import json
 import os
@@ -16,7 +16,7 @@ from infotree.envs.web.backend import Hit, SearchBackend
 from infotree.envs.web.errors import UnavailableError, UnreadableError
 from infotree.errors import InfrastructureError, require
 
-_SURE_QUERY = "weather"  # a service that finds nothing for this is not working
+_PROBE_QUERY = "weather"  # a service that finds nothing for this is not working
 _BAD_REQUEST = (400, 413, 414, 422)
 _ADVICE = {
     ("Serper", 400): "Check that the account has credits. A free one may refuse search_results above 10.",
@@ -27,18 +27,18 @@ _ADVICE = {
 
 
 class _BadRequestError(InfrastructureError):
-    """The cause may be the query, or the account."""
+    """The service refused a request, because of either the query or the account."""
 
 
 class _Service(SearchBackend):
-    identity: Sequence[str]  # what tells its results from another service's in the cache; never a key
+    identity: Sequence[str]  # identifies the service in cache keys; must never hold an API key
 
     def search(self, query: str, count: int) -> list[Hit]:
         def load() -> dict[str, Any]:
             try:
                 return {"hits": [astuple(hit) for hit in self._confirmed(query, count)]}
             except _BadRequestError:
-                self._confirmed(_SURE_QUERY, count)  # raises unless the query is to blame
+                self._confirmed(_PROBE_QUERY, count)  # raises unless the query is to blame
                 raise UnreadableError("the search service refuses this query. Use plain words, and fewer") from None
 
         return [
@@ -53,11 +53,11 @@ class _Service(SearchBackend):
         for attempt in count_up():
             if (hits := self._ask(query, count)) is not None:
                 return hits[:count]
-            # The query is believed to have no results only if the service works both before and after it.
-            if self._ask(_SURE_QUERY, 1):
+            # Accept an empty result only if a probe query succeeds both before and after it.
+            if self._ask(_PROBE_QUERY, 1):
                 if (hits := self._ask(query, count)) is not None:
                     return hits[:count]
-                if self._ask(_SURE_QUERY, 1):
+                if self._ask(_PROBE_QUERY, 1):
                     return []
             if not transport.back_off(attempt):
                 break
@@ -98,7 +98,7 @@ class DDGS(_Service):
 
         try:
             rows = Client(timeout=self.timeout).text(query, max_results=count, backend=",".join(engines))
-        except DDGSException:  # the same for a blocked request as for a query without results
+        except DDGSException:  # raised both for a blocked request and for a query without results
             return None
         return _hits(rows, "href", "body")
 
@@ -116,7 +116,7 @@ class SearXNG(_Service):
         self.timeout = timeout
 
     def check(self) -> None:
-        self._confirmed(_SURE_QUERY, 1)  # a new server refuses JSON, and asking costs nothing
+        self._confirmed(_PROBE_QUERY, 1)  # a new server refuses JSON by default, and a query is free
 
     def _ask(self, query: str, count: int) -> list[Hit] | None:
         if not self.url:
@@ -165,7 +165,7 @@ def _hits(rows: Sequence[Mapping[str, Any]], url: str, text: str) -> list[Hit]:
 def _call(
     name: str, url: str, field: str, timeout: float, headers: Mapping[str, str] | None = None, body: bytes | None = None
 ) -> dict[str, Any]:
-    """A service's JSON reply, which has a list under `field`. No message quotes the reply: it may echo the key."""
+    """Return a service's JSON reply, which has a list under `field`. Errors never quote it: it may echo the API key."""
     for attempt in count_up():
         retry_after = None
         try:

@@ -14,7 +14,7 @@ from infotree.envs.tools import SandboxTool
 from infotree.envs.web import browser, converters
 from infotree.envs.web.addresses import parse_hosts, parse_target
 from infotree.envs.web.backend import SearchBackend
-from infotree.envs.web.errors import UnreadableError, our_fault
+from infotree.envs.web.errors import UnreadableError, as_infrastructure_error
 from infotree.envs.web.index import Corpus
 from infotree.envs.web.services import SERVICES
 
@@ -59,7 +59,7 @@ class SearchTool(ToolEnv):
         query = " ".join(query.split())
         if not 0 < len(query) <= MAX_QUERY:
             return f"Error: a query has 1 to {MAX_QUERY} characters."
-        with our_fault("The search"):
+        with as_infrastructure_error("The search"):
             try:
                 hits = self.search_backend.search(query, self.search_results)[: self.search_results]
             except UnreadableError as error:
@@ -115,7 +115,7 @@ class BrowseTool(_PagedTool):
             page: Which part of a long text to show.
         """
         try:
-            with our_fault("Browsing"):
+            with as_infrastructure_error("Browsing"):
                 text = self._text_at(url.strip().strip("<>"))  # Markdown puts some links in angle brackets
                 return _page(text, page, self.page_size)
         except UnreadableError as error:
@@ -161,7 +161,7 @@ class ReadFileTool(_PagedTool, SandboxTool):
             page: Which part of a long text to show.
         """
         try:
-            with our_fault("Reading a file"):
+            with as_infrastructure_error("Reading a file"):
                 data, suffix = self._bytes_at(path), PurePosixPath(path).suffix
                 if suffix.lower() in pictures.SUFFIXES:
                     return _picture(data)

@@ -25,18 +25,18 @@ _HEADERS = {"User-Agent": "Mozilla/5.0 (compatible; InfoTree)", "Accept": "*/*",
 
 
 class NoAnswerError(UnavailableError):
-    """The exchange failed below HTTP. The fault may be the server's or this machine's."""
+    """The request failed below the HTTP level. The fault may be the server's or this machine's."""
 
 
 @dataclass(frozen=True)
 class Response:
     status: int
     headers: Mapping[str, str]
-    body: bytes  # empty unless the status is one of success
+    body: bytes  # empty unless the status is 2xx
 
 
 def look_up(host: str, port: int) -> list[str]:
-    """The addresses of a host."""
+    """Resolve a host name to its IP addresses."""
     try:
         found = socket.getaddrinfo(host, port, type=socket.SOCK_STREAM)
     except socket.gaierror:
@@ -51,7 +51,7 @@ def request(
     headers: Mapping[str, str] | None = None,
     body: bytes | None = None,
 ) -> Response:
-    """GET, or POST a body, within `timeout` seconds in all. Follows no redirect, and uses no proxy."""
+    """Send a GET, or POST a body, within `timeout` seconds in all. Follow no redirect, and use no proxy."""
     from urllib3.connection import HTTPConnection
     from urllib3.exceptions import DecodeError, HTTPError
 
@@ -81,7 +81,7 @@ def request(
 
 
 def connect(addresses: Sequence[str], port: int, timeout: float) -> socket.socket:
-    """Connect to the first address that answers. Each has its share of the time."""
+    """Connect to the first address that answers. Each address gets an equal share of the timeout."""
     *others, last = addresses
     for address in others:
         with suppress(OSError):
@@ -121,13 +121,13 @@ def _read(reply: Any) -> bytes:
 
 @contextmanager
 def _cut_off(connection: socket.socket, deadline: float) -> Iterator[None]:
-    """A socket's own timeout starts again at each byte, so a server that drips would never meet it."""
+    """Shut the socket down at the deadline. Its own timeout restarts at each byte, so a slow server could evade it."""
 
     def cut() -> None:
         with suppress(OSError):
             handle.shutdown(socket.SHUT_RDWR)
 
-    with connection.dup() as handle:  # TLS takes the original over
+    with connection.dup() as handle:  # TLS takes over the original socket
         timer = threading.Timer(deadline - time.monotonic(), cut)
         timer.daemon = True
         timer.start()
@@ -136,7 +136,7 @@ def _cut_off(connection: socket.socket, deadline: float) -> Iterator[None]:
         finally:
             timer.cancel()
             timer.join()
-            if time.monotonic() >= deadline:  # a body that was cut can look complete
+            if time.monotonic() >= deadline:  # a truncated body can look complete
                 raise TimeoutError
 
 

@@ -1,4 +1,4 @@
-"""Turns to play without a model: calls made up from the tools' schemas, or the moves that a game's text shows."""
+"""Actions to play without a model: tool calls generated from the tools' schemas, or moves found in a game's text."""
 
 import random
 import re
@@ -11,7 +11,8 @@ _LISTED = re.compile(r"one of: (.*)\.")
 _TEXTS = {"code": "print(1 + 1)", "command": "echo hello", "url": "not a URL"}  # no address is ever visited
 
 
-def made_up(observation: str, info: dict[str, Any], count: int, rng: random.Random) -> list[str]:
+def random_actions(observation: str, info: dict[str, Any], count: int, rng: random.Random) -> list[str]:
+    """Return `count` random actions: tool calls if there are tools, or else moves that the observation mentions."""
     if tools := [tool["function"] for tool in info.get("tools", ())]:
         rng.shuffle(tools)
         chosen = [tools[place % len(tools)] for place in range(count)]

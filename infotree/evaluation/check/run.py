@@ -17,7 +17,7 @@ from infotree.search.env import EnvSnapshot, TreeSearchEnv
 
 SHARED, UNREPEATABLE, UNFORKABLE = "state shared between forks", "steps that do not repeat", "state that cannot fork"
 GOLD, EMPTY = "a gold answer in an observation", "an empty answer that wins"
-_SHORT = 3  # characters. A gold answer as short as this can turn up by chance.
+_SHORT = 3  # characters; a gold answer this short can appear in an observation by chance
 _STEPS = 4
 _NO_MOVE = "Hmm."
 
@@ -34,7 +34,7 @@ class Report:
     way: str = "copy"
     opening: str = ""  # the first observation
     tools: list[str] = field(default_factory=list)
-    outputs: dict[str, list[str]] = field(default_factory=dict)  # of each tool that was called
+    outputs: dict[str, list[str]] = field(default_factory=dict)  # by the name of the tool
 
     def __str__(self) -> str:
         lines = [f"Played {self.tasks} tasks and {len(self.steps)} steps. It forks by {self.way}."]
@@ -49,13 +49,16 @@ class Report:
 
 
 def check(env: Any, tasks: int = 5, actions: Sequence[str] = (), seed: int = 0) -> Report:
-    """`env` is ready for a run. `actions` are the turns of an episode, in place of made-up ones."""
+    """Play, fork and replay a few tasks, and report the problems found.
+
+    `env` must be prepared as for a run (see `ready`). `actions`, if given, are played instead of generated actions.
+    """
     wrapped = env if isinstance(env, TreeSearchEnv) else TreeSearchEnv(env)
     report, rng, count = Report(way=wrapped.fork_by), random.Random(seed), len(env.unwrapped.tasks)
     leaks = []
     with wrapped.blank() as blank:
         for index in sorted(rng.sample(range(count), min(tasks, count))):
-            trial = _Trial(blank, index, rng.getrandbits(31), report)
+            trial = _TaskCheck(blank, index, rng.getrandbits(31), report)
             try:
                 leaks.append(trial.run(actions, rng))
                 report.tasks += 1
@@ -77,22 +80,26 @@ def check(env: Any, tasks: int = 5, actions: Sequence[str] = (), seed: int = 0) 
     return report
 
 
-class _Trial:
+class _TaskCheck:
+    """The checks of one task, which add their findings to a shared report."""
+
     def __init__(self, blank: EnvSnapshot, index: int, seed: int, report: Report) -> None:
         self._blank, self._report, self._name = blank, report, f"#{index}"
         self._reset: dict[str, Any] = {"seed": seed, "options": {"index": index}}
-        self._seen: list[tuple[str, str]] = []  # each action, and all that came back
+        self._seen: list[tuple[str, str]] = []  # each action, with the observation and info that followed
 
     def run(self, given: Sequence[str], rng: random.Random) -> tuple[str, str] | None:
-        """Returns the gold answer and the finding, if that shows."""
+        """Run every check. If the gold answer leaks and wins, return it and a description of the leak."""
         with closing(self._blank.fork()) as env:
             observation, info = env.reset(**self._reset)
             inner: Any = env.unwrapped
-            self._name, self._seen = inner.task.id, [("", f"{observation}\n{_shown(info)}")]
+            self._name, self._seen = inner.task.id, [("", f"{observation}\n{_info_text(info)}")]
             self._report.opening = self._report.opening or ("" if inner.confidential else observation)
             self._report.tools = [tool["function"]["name"] for tool in info.get("tools", ())]
             calls = min(getattr(inner, "max_tool_calls", _STEPS), _STEPS) if info.get("tools") else _STEPS
-            actions = list(given) or moves.made_up(observation, info, calls, rng) + ["Done."] * bool(info.get("tools"))
+            actions = list(given) or moves.random_actions(observation, info, calls, rng) + ["Done."] * bool(
+                info.get("tools")
+            )
             if (root := self._snapshot(env)) is None:
                 return None
             with root:
@@ -114,7 +121,10 @@ class _Trial:
     def _play_twice(
         self, env: TreeSearchEnv, root: EnvSnapshot, actions: list[str]
     ) -> tuple[list[list[Step]], list[Any]]:
-        """The two plays, and the fingerprints of shared state before, between and after them."""
+        """Play the actions in two forks.
+
+        Return both plays, and fingerprints of the shared state before, between and after them.
+        """
         marks, plays = [shared_state.fingerprints(env)], []
         for _ in range(2):
             with closing(self._fork(root)) as fork:
@@ -126,7 +136,7 @@ class _Trial:
         self, plays: list[list[Step]], marks: list[Any], root: EnvSnapshot, opening: str, actions: list[str]
     ) -> None:
         difference = _difference(*plays)
-        # A cache changes in the first play alone, and changes no result.
+        # If the plays agree, ignore what only the first play changed: that is a harmless cache.
         if culprits := shared_state.changed(*(marks[::2] if difference else marks[1:])):
             remedy = "which every branch sees. Keep an episode's state on self, and make it in setup or reset."
             return self.blame(SHARED, f"playing changes {', '.join(sorted(culprits))}, {remedy}")
@@ -172,7 +182,7 @@ class _Trial:
                 self._report.outputs.setdefault(result["name"], []).append(result["output"])
             if terminated or truncated:
                 break
-            self._seen.append((action, f"{observation}\n{_shown(info)}"))
+            self._seen.append((action, f"{observation}\n{_info_text(info)}"))
         return steps
 
     def _snapshot(self, env: TreeSearchEnv) -> EnvSnapshot | None:
@@ -207,7 +217,7 @@ class _Trial:
         return gold, f"{text} Repeating it wins."
 
 
-def _shown(info: dict[str, Any]) -> str:
+def _info_text(info: dict[str, Any]) -> str:
     ours = ("task_id", "tools", "tool_calls", "cost", "tool_results", "messages", "cutoff_reward")
     return " ".join(str(value) for key, value in info.items() if key not in ours)
 

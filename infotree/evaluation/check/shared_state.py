@@ -20,7 +20,7 @@ def fingerprints(env: Any) -> dict[str, str]:
     for name, value in _outside_forks(env):
         try:
             found[name] = hashlib.sha256(pickle.dumps(value)).hexdigest()
-        except Exception:  # what cannot be read here still shows if it changes an observation
+        except Exception:  # a value that cannot be pickled is still caught if it changes an observation
             continue
     return found
 

@@ -1,4 +1,4 @@
-"""The Docker engine: its images, and containers that end with their owner. Every failure is a `SandboxError`."""
+"""The Docker engine: its images, and containers that exit with their owner. Every failure is a `SandboxError`."""
 
 import hashlib
 import http.client
@@ -18,7 +18,7 @@ from infotree.executors import owners, recipes
 
 OWNER_LABEL = "infotree.owner"
 _PATIENCE = 120  # seconds for the engine to answer
-_FRAME = struct.Struct("!BxxxI")  # which of the container's outputs, and how many bytes
+_FRAME = struct.Struct("!BxxxI")  # a frame's header: the stream (1 is standard output) and the size in bytes
 _REMEDY = (
     "Start Docker, or point DOCKER_HOST at a running engine. "
     "If permission is denied, join the group `docker` or use rootless Docker."
@@ -26,17 +26,20 @@ _REMEDY = (
 
 
 class BuildError(SandboxError):
-    """The engine works, but a Dockerfile does not."""
+    """The engine works, but a Dockerfile failed to build."""
 
 
 def owner_labels() -> dict[str, str]:
-    """Put these on whatever should not outlast this process. An image committed from a container inherits them."""
+    """Return the labels for anything that should not outlive this process.
+
+    An image committed from a container inherits the container's labels.
+    """
     return {OWNER_LABEL: owners.current()}
 
 
 @contextmanager
 def failures(doing: str) -> Iterator[None]:
-    """Turn whatever the SDK raises into "Docker failed to <doing>"."""
+    """Turn the SDK's errors into a `SandboxError` that says "Docker failed to <doing>"."""
     from docker.errors import APIError, DockerException
     from urllib3.exceptions import HTTPError
 
@@ -60,7 +63,7 @@ class Engine:
 
     @property
     def api(self) -> Any:
-        """The SDK's `APIClient`. Call it inside `failures`."""
+        """Return the SDK's `APIClient`. Call its methods inside `failures`."""
         with self._lock("api"):
             if os.getpid() not in self._apis:
                 try:
@@ -72,13 +75,13 @@ class Engine:
             return self._apis[os.getpid()]
 
     def image(self, name: str, base: str | None = None) -> str:
-        """The tag of the image that sandboxes/NAME.Dockerfile describes, which is built if the engine lacks it.
+        """Return the tag of the image that sandboxes/NAME.Dockerfile describes, building the image if it is missing.
 
-        The file's `ARG BASE_IMAGE` is set to `base`, or else to INFOTREE_BASE_IMAGE if there is one.
+        The file's `ARG BASE_IMAGE` is set to `base`, or else to INFOTREE_BASE_IMAGE if that is set.
         """
         recipe = (recipes.FOLDER / f"{name}.Dockerfile").read_bytes()
         base = base or os.environ.get("INFOTREE_BASE_IMAGE")
-        identity = self.pull(base) if base else ""  # a tag may come to mean another image
+        identity = self.pull(base) if base else ""  # use the id, since a tag can move to another image
         tag = f"infotree-{name}:{hashlib.sha256(recipe + identity.encode()).hexdigest()[:16]}"
         try:
             return self.build(tag, fileobj=io.BytesIO(recipe), buildargs={"BASE_IMAGE": base} if base else {})
@@ -96,7 +99,7 @@ class Engine:
         return tag
 
     def pull(self, image: str) -> str:
-        """The id of an image, which is pulled if the engine lacks it."""
+        """Return the id of an image, pulling the image if the engine lacks it."""
         with self._lock(image):
             if not (found := self._find(image)):
                 with failures(f"pull the image {image!r}"):
@@ -124,12 +127,13 @@ class Engine:
         hostname: str = "sandbox",
         working_dir: str | None = None,
     ) -> "Container":
-        """Run `command` as root, with only those capabilities. `setuid` lets programs such as `sudo` gain rights.
+        """Start a container that runs `command` as root, with only the given `capabilities`.
 
-        With a container as `network`, the two share their network, their loopback and their host name.
+        `setuid` lets programs such as `sudo` gain privileges. If `network` is a container, the two containers share
+        their network, loopback and host name.
 
-        The command must exit when its standard input ends, as `cat` does. The engine ends that input when this
-        process goes, however it goes, and then removes the container.
+        The command must exit when its standard input ends, as `cat` does. The engine closes that input when this
+        process exits for any reason, and then removes the container.
         """
         api = self.api
         joined = f"container:{network.id}" if isinstance(network, Container) else None
@@ -155,7 +159,7 @@ class Engine:
                 image,
                 entrypoint=list(command),
                 user="0:0",
-                stdin_open=True,  # without `detach`, the SDK also asks for it to close when we leave
+                stdin_open=True,  # without `detach`, the SDK also has stdin closed when we disconnect
                 environment=dict(environment or {}),
                 hostname=None if joined else hostname,
                 working_dir=working_dir,
@@ -182,15 +186,15 @@ class Engine:
         return None
 
     def _lock(self, name: str) -> threading.Lock:
-        return self._locks.setdefault((os.getpid(), name), threading.Lock())  # a fork may inherit one that is held
+        return self._locks.setdefault((os.getpid(), name), threading.Lock())  # a fork may inherit a held lock
 
 
 class Container:
-    """A running container, and its command's standard streams. It ends when this is closed or collected."""
+    """A running container and its command's standard streams. It exits when closed or garbage-collected."""
 
     def __init__(self, api: Any, key: str, stream: Any) -> None:
         self.id = key
-        self.errors = b""  # the end of the standard error that `read` has passed over
+        self.errors = b""  # the tail of standard error, which `read` collects
         self._api, self._owner, self._removed = api, os.getpid(), False
         self._socket = stream._sock if isinstance(stream, socket.SocketIO) else stream  # type: ignore[attr-defined]
         self._socket.settimeout(None)
@@ -198,7 +202,7 @@ class Container:
         _containers.add(self)
 
     def read(self) -> bytes:
-        """Wait for more standard output. Returns nothing once the container or the engine has gone."""
+        """Wait for more standard output and return it. Return b"" once the container or the engine has stopped."""
         with suppress(OSError, EOFError):
             while True:
                 source, size = _FRAME.unpack(self._exactly(_FRAME.size))
@@ -214,11 +218,11 @@ class Container:
             self._socket.sendall(data)
 
     def hang_up(self) -> None:
-        """End its standard input, without waiting for it to go."""
+        """Close the container's standard input, without waiting for the container to exit."""
         self._hang_up()
 
     def close(self) -> None:
-        """Kill and remove it, and wait for that."""
+        """Kill and remove the container, and wait until it is gone."""
         if self._owner == os.getpid() and not self._removed:
             self._hang_up()
             remove_container(self._api, self.id)
@@ -237,7 +241,7 @@ _containers: weakref.WeakSet[Container] = weakref.WeakSet()
 
 
 def _after_fork() -> None:
-    """A child that kept its copy of a connection would keep the container alive after the owner."""
+    """Close a forked child's copies of the connections, which would keep containers alive after their owner exits."""
     for container in list(_containers):
         if container._hang_up.detach() and isinstance(container._socket, socket.socket):
             with suppress(OSError):
@@ -257,7 +261,7 @@ def _hang_up(connection: Any, stream: Any) -> None:
 
 
 def remove_container(api: Any, key: str) -> bool:
-    """Returns whether it is known to be gone."""
+    """Kill and remove a container, and return whether it is known to be gone."""
     from docker.errors import APIError
 
     deadline = time.monotonic() + 30
@@ -267,7 +271,7 @@ def remove_container(api: Any, key: str) -> bool:
                 api.remove_container(key, v=True, force=True)
                 return True
             except APIError as error:
-                if error.status_code != 409:  # which means that the engine is removing it already
+                if error.status_code != 409:  # 409 means that the engine is already removing it
                     return bool(error.status_code == 404)
             time.sleep(0.02)
     return False
@@ -289,17 +293,20 @@ def _build(api: Any, tag: str, timeout: float | None, source: dict[str, Any]) ->
                 raise TimeoutError
     except (ReadTimeoutError, TimeoutError):
         raise BuildError(f"Docker failed to build {tag} in {timeout} s.\n{log}") from None
-    except APIError as error:  # such as a line that it cannot parse
+    except APIError as error:  # such as a Dockerfile line that the engine cannot parse
         raise BuildError(f"Docker failed to build {tag}: {error.explanation or error}") from error
 
 
 @contextmanager
 def _one_builder() -> Iterator[None]:
-    """Have this user's processes build in turn. Builds that do overlap only waste time: their tag is the same."""
+    """Hold a file lock so that this user's processes build one at a time.
+
+    Without the lock, overlapping builds only waste time, since they produce the same tag.
+    """
     from filelock import FileLock
 
     folder = os.path.join(os.environ.get("XDG_CACHE_HOME") or os.path.expanduser("~/.cache"), "infotree")
     with ExitStack() as stack:
-        with suppress(OSError, NotImplementedError):  # a home that cannot be written, or has no locks
+        with suppress(OSError, NotImplementedError):  # the home folder is read-only, or does not support locks
             stack.enter_context(FileLock(os.path.join(folder, "docker-build.lock")))
         yield

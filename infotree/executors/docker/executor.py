@@ -11,7 +11,7 @@ from infotree.executors.base import Executor, Machine, Resource, Sandbox
 from infotree.executors.client import module_names
 from infotree.executors.docker.engine import Engine
 from infotree.executors.docker.machine import start_machine
-from infotree.executors.docker.trees import Trees
+from infotree.executors.docker.trees import ContainerPool
 from infotree.executors.limits import Limits, or_default
 
 _Held = TypeVar("_Held", bound=Resource)
@@ -48,13 +48,13 @@ class DockerExecutor(Executor):
         self.image, self.preload, self.limits = image, module_names(preload), or_default(limits)
         self.cpus, self.network = cpus, network
         self.engine = Engine()
-        # By process, so that a forked child neither uses nor closes what its parent has.
-        self._trees: dict[int, Trees] = {}
+        # Keyed by process id, so that a forked child neither uses nor closes its parent's containers.
+        self._trees: dict[int, ContainerPool] = {}
         self._held: dict[int, weakref.WeakValueDictionary[int, Resource]] = {}
 
     def start(self) -> Sandbox:
         if not (trees := self._trees.get(os.getpid())):
-            trees = Trees(self.engine, self.image, self.preload, self.limits, self.cpus, self.network)
+            trees = ContainerPool(self.engine, self.image, self.preload, self.limits, self.cpus, self.network)
             trees = self._trees.setdefault(os.getpid(), trees)
         return trees.start()
 
@@ -62,13 +62,13 @@ class DockerExecutor(Executor):
         return start_machine(self)
 
     def variant(self, image: str, limits: Limits, cpus: float, network: bool) -> "DockerExecutor":
-        """An executor for other machines on the same connection. Closing this one closes those too."""
+        """Return an executor with other settings on the same connection. Closing `self` closes its machines too."""
         other = DockerExecutor(image, limits=limits, cpus=cpus, network=network)
         other.engine, other._held = self.engine, self._held
         return other
 
     def adopt(self, resource: _Held) -> _Held:
-        """Have `close` close this too, unless it has been collected by then."""
+        """Register a resource for `close` to close, unless it has been garbage-collected by then."""
         self._held.setdefault(os.getpid(), weakref.WeakValueDictionary())[id(resource)] = resource
         return resource
 
@@ -82,7 +82,7 @@ class DockerExecutor(Executor):
         if trees := self._trees.pop(os.getpid(), None):
             trees.close()
         held = self._held.pop(os.getpid(), None)
-        for reference in reversed(held.valuerefs() if held else []):  # a container goes before the image it came from
+        for reference in reversed(held.valuerefs() if held else []):  # remove a container before its image
             if (resource := reference()) is not None:
                 resource.close()
 

@@ -1,4 +1,4 @@
-"""Containers and snapshot images whose owner has died."""
+"""Removes the containers and snapshot images whose owning process has died."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +9,8 @@ from infotree.executors.docker.engine import OWNER_LABEL, Engine, failures, remo
 
 @dataclass
 class Sweep:
+    """Counts of the containers and images that a cleanup removed or kept."""
+
     containers: int = 0
     images: int = 0
     in_use: int = 0  # dead owners' images that something else is built on
@@ -41,7 +43,10 @@ def remove(engine: Engine) -> Sweep:
 
 
 def _is_ours(image: dict[str, Any]) -> bool:
-    """Snapshots have no tag. Someone who tags one, or commits one of our containers, gets our label with it."""
+    """Return whether an image is untagged, as snapshots are.
+
+    The label is not enough: it is also on a snapshot that a user tags, and on a user's commit of our container.
+    """
     return set(image.get("RepoTags") or []) <= {"<none>:<none>"}
 
 

@@ -1,7 +1,8 @@
-"""Whole machines on Docker, a container each.
+"""Whole machines on Docker, one container each.
 
-Docker can copy files but not processes. So a snapshot is a checkpoint, which is the last state that an image and a
-dump of the shell could hold in full, and the requests made since. A fork replays those and checks the outcome.
+Docker can copy files but not processes. So a snapshot consists of a checkpoint and the requests made since then. A
+checkpoint is the last state that an image and a dump of the shell could describe completely. A fork starts from the
+checkpoint, replays the requests and checks the outcome.
 """
 
 import re
@@ -21,10 +22,11 @@ from infotree.executors.machine.shell import OPENS_SHELL
 
 # Enough to manage files, users and their processes. `su` and `sudo` want AUDIT_WRITE.
 CAPABILITIES = ("AUDIT_WRITE", "CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "SETGID", "SETUID")
-# The server is process 1, which the machine cannot kill. It comes through the input, and so stays out of `ps`.
+# The server is process 1, which the machine cannot kill. Its source is sent on stdin, to stay out of `ps`.
 _COMMAND = ("python3", "-ISc", "import sys; exec(eval(sys.stdin.buffer.readline()))")
-# A checkpoint ahead of such code keeps earlier randomness out of a replay. A wrong guess cannot make a fork wrong.
-_MAY_LINGER = re.compile(rf"{OPENS_SHELL}|(?<![&>|<])&(?![&>])|\b(?:ln|setfacl|setsid|truncate|ulimit)\b")
+# Code that may leave state that a checkpoint cannot hold. Taking a checkpoint just before it keeps earlier, possibly
+# random, calls out of the replay. A wrong guess cannot make a fork wrong.
+_MAY_NEED_REPLAY = re.compile(rf"{OPENS_SHELL}|(?<![&>|<])&(?![&>])|\b(?:ln|setfacl|setsid|truncate|ulimit)\b")
 
 
 @dataclass(frozen=True)
@@ -64,7 +66,7 @@ class DockerMachine(ServedMachine):
     def __init__(self, executor: Host, checkpoint: _Checkpoint, beside: Container | None = None) -> None:
         self._executor, self._checkpoint = executor, checkpoint
         self._steps: list[_Step] = []  # since the checkpoint
-        self._images = [checkpoint.image.hold()]  # the container's own, then the checkpoint's if that is another
+        self._images = [checkpoint.image.hold()]  # the container's image, then the checkpoint's if different
         try:
             self._container = executor.engine.start(
                 checkpoint.image.name,
@@ -97,7 +99,7 @@ class DockerMachine(ServedMachine):
         return _Snapshot(self._executor, self._checkpoint, tuple(self._steps), description, times)
 
     def start_observer(self) -> Machine:
-        """Start a machine with a copy of this one's files and on its loopback, but out of its processes' reach."""
+        """Start a machine that has a copy of this machine's files and shares its loopback, but not its processes."""
         survey = self._request("survey")
         image = self._images[0].commit(self._container, pause=True)
         # While a job runs, the survey may name files that are gone by the commit.
@@ -111,7 +113,7 @@ class DockerMachine(ServedMachine):
         self._free()
 
     def _take_checkpoint(self) -> dict[str, list[int]]:
-        """Move the checkpoint to now if the machine is still. Returns the times of its files."""
+        """Take a new checkpoint if one can hold the whole present state. Return the times of the changed files."""
         survey = self._request("survey")
         if survey["still"]:
             image = self._checkpoint.image
@@ -126,7 +128,7 @@ class DockerMachine(ServedMachine):
 
     def _act(self, name: str, *arguments: Any, timeout: float = 0) -> Any:
         code = arguments[0] if name == "run" else "\n".join(arguments[0][1:]) if name == "execute" else ""
-        if self._steps and _MAY_LINGER.search(code):
+        if self._steps and _MAY_NEED_REPLAY.search(code):
             self._take_checkpoint()
         outcome = self._request(name, *arguments, timeout=timeout)
         self._steps.append(_Step(name, arguments, timeout, outcome))
@@ -198,7 +200,11 @@ class _Snapshot(Snapshot):
 
 
 def _compare(found: dict[str, Any], wanted: dict[str, Any]) -> dict[str, int]:
-    """Raise unless a replay reached the wanted state. Returns the lengths of logs that a job has had less time for."""
+    """Raise `ForkError` unless a replay reached the wanted state.
+
+    A background job's log may repeat its text a different number of times, since the job has had less time. Return the
+    wanted number of repeats for each such file.
+    """
     for part in ("jobs", "shell"):
         if found[part] != wanted[part]:
             raise ForkError(f"A replay did not give the same {part}.")

@@ -1,4 +1,4 @@
-"""Images committed from machines. Each is removed when its last user lets go."""
+"""Images committed from machines. Each is removed when its last user releases it."""
 
 import os
 import threading
@@ -9,15 +9,21 @@ from infotree.executors.docker.engine import Container, Engine, failures
 
 
 class Image:
-    """Whoever makes one holds it. An image with no parent is not ours, and stays."""
+    """A reference-counted image, whose creator holds the first reference.
+
+    An image with no parent is not ours, and is never removed.
+    """
 
     def __init__(self, engine: Engine, name: str, parent: "Image | None" = None) -> None:
         self.name = name
         self._engine, self._parent, self._owner = engine, parent, os.getpid()
-        self._users, self._lock = 1, threading.RLock()  # a collection may release it while this thread holds the lock
+        self._users, self._lock = 1, threading.RLock()  # reentrant: a finalizer may call `release` under the lock
 
     def commit(self, container: Container, pause: bool = False) -> "Image":
-        """The files of a container that was started from this image. Pause it if anything in it may be at work."""
+        """Return a new image with the files of a container that was started from this image.
+
+        Set `pause` if any process in the container may be running.
+        """
         with failures("commit a machine"):
             name = self._engine.api.commit(container.id, pause=pause)["Id"]
         return Image(self._engine, name, self.hold())

@@ -1,4 +1,4 @@
-"""The containers of the Python tools. Each serves one tree at a time, and the next once that is closed."""
+"""The containers of the Python tools. Each serves one tree at a time, and is reused once that tree is closed."""
 
 import os
 import threading
@@ -18,10 +18,12 @@ _STATES = 4096  # processes for the sandboxes and snapshots of a tree, and the t
 
 
 class _Lease:
-    """Lives as long as any sandbox or snapshot of a tree is open."""
+    """A token that a tree's open sandboxes and snapshots keep alive. Once it is freed, their container is idle."""
 
 
-class Trees:
+class ContainerPool:
+    """A pool of containers, which lends one container to each tree."""
+
     def __init__(
         self, engine: Engine, image: str | None, preload: tuple[str, ...], limits: Limits, cpus: float, network: bool
     ) -> None:
@@ -29,7 +31,7 @@ class Trees:
         self._limits, self._cpus, self._network = limits, cpus, network
         self._all: weakref.WeakKeyDictionary[stream.StreamClient, Container] = weakref.WeakKeyDictionary()
         self._idle: list[stream.StreamClient] = []
-        self._starting = threading.Semaphore(os.cpu_count() or 1)  # hundreds at once would all be late
+        self._starting = threading.Semaphore(os.cpu_count() or 1)  # hundreds starting at once would all time out
         self._lock, self._closed = threading.Lock(), False
 
     def start(self) -> Sandbox:
@@ -40,7 +42,7 @@ class Trees:
                         return self._lend(self._launch())
             try:
                 return self._lend(client)
-            except SandboxError:  # it died while it was idle
+            except SandboxError:  # the container died while it was idle
                 client.close()
 
     def close(self) -> None:
@@ -48,7 +50,7 @@ class Trees:
             self._closed = True
             running = list(self._all.items())
         for _, container in running:
-            container.hang_up()  # all of them first, so that the engine removes them side by side
+            container.hang_up()  # signal every container first, so that the engine removes them in parallel
         for client, _ in running:
             client.close()
 
@@ -73,11 +75,11 @@ class Trees:
             memory=4 * limits.memory + disk + (512 << 20),  # files count as memory, and so do preloaded modules
             processes=limits.processes + _STATES,
             cpus=self._cpus,
-            capabilities=["SETUID", "SETGID"],  # to stop being root, which drops them
+            capabilities=["SETUID", "SETGID"],  # needed to give up root, which also drops them
             network=self._network,
             tmpfs={
                 layout.ROOT: f"exec,noatime,size={disk},nr_inodes={files},mode=700,uid={layout.USER},gid={layout.USER}",
-                "/dev/mqueue": "ro",  # which anyone could write to
+                "/dev/mqueue": "ro",  # otherwise anyone could write there
             },
             read_only=True,
             shared_memory=False,

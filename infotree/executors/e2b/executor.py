@@ -15,7 +15,7 @@ from infotree.executors.e2b import leftovers, link, relay
 from infotree.executors.e2b.fleet import Fleet, Lease
 from infotree.executors.e2b.sandbox import E2BMachine, E2BSandbox
 from infotree.executors.e2b.service import Service
-from infotree.executors.e2b.templates import Template
+from infotree.executors.e2b.templates import DefaultTemplate
 from infotree.executors.limits import Limits, or_default
 from infotree.executors.machine.client import program
 
@@ -60,7 +60,7 @@ class E2BExecutor(Executor):
         self.network, self.lifetime, self.patience = network, lifetime, patience
         self._api_key, self._connection = api_key, dict(connection or {})
         self._fleet: Fleet | None = None
-        self._stock: Template | None = None
+        self._stock: DefaultTemplate | None = None
         self._locks: dict[int, threading.Lock] = {}
 
     def start(self) -> Sandbox:
@@ -103,10 +103,10 @@ class E2BExecutor(Executor):
             lease.close()
             raise
 
-    def _connect(self) -> tuple[Fleet, Template]:
-        with self._locks.setdefault(os.getpid(), threading.Lock()):  # a forked child may inherit one that is held
+    def _connect(self) -> tuple[Fleet, DefaultTemplate]:
+        with self._locks.setdefault(os.getpid(), threading.Lock()):  # a forked child may inherit a held lock
             if not (self._stock and self._fleet and self._fleet.is_open()):
                 service = Service(self._api_key, self._connection, self.patience)
                 self._fleet = Fleet(service, self.lifetime, self.network)
-                self._stock = Template(self._fleet)
+                self._stock = DefaultTemplate(self._fleet)
             return self._fleet, self._stock

@@ -1,4 +1,4 @@
-"""Everything that one executor holds at the service: making it, keeping it alive, and freeing it."""
+"""Creates, renews and removes the sandboxes and snapshots that one executor holds at E2B."""
 
 import atexit
 import logging
@@ -16,7 +16,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 from infotree.errors import SandboxError
 from infotree.executors.e2b import leftovers
 from infotree.executors.e2b.service import Service, ServiceError
-from infotree.executors.e2b.threads import apart, for_each
+from infotree.executors.e2b.threads import call_in_thread, for_each
 
 _T = TypeVar("_T")
 _log = logging.getLogger(__name__)
@@ -28,11 +28,11 @@ class Item(NamedTuple):
 
 
 class Lease:
-    """Holds a virtual machine or a snapshot until it is closed or collected."""
+    """A handle that keeps a virtual machine or a snapshot at E2B until it is closed or garbage-collected."""
 
     def __init__(self, fleet: "Fleet", item: Item, vm: Any = None) -> None:
         self.fleet, self.item, self.vm = fleet, item, vm  # `vm` is the SDK's sandbox
-        self.abandon = weakref.finalize(self, fleet.garbage.put, item)  # takes no lock, as the collector needs
+        self.abandon = weakref.finalize(self, fleet.garbage.put, item)  # lock-free, as a finalizer must be
         self.abandon.atexit = False
 
     def check(self) -> None:
@@ -45,21 +45,24 @@ class Lease:
             try:
                 self.fleet.free(self.item)
             finally:
-                self.abandon()  # if it is still there, the keeper tries again
+                self.abandon()  # if the removal failed, the background thread retries it
 
 
 class Fleet:
-    """A sandbox lives `lifetime` seconds past its last renewal, so the service clears up after a killed process."""
+    """The sandboxes and snapshots of one executor, with a background thread that renews the sandboxes.
+
+    A sandbox expires `lifetime` seconds after its last renewal, so E2B cleans up after a killed process.
+    """
 
     def __init__(self, service: Service, lifetime: int, internet: bool) -> None:
         self.service, self._lifetime, self._internet = service, lifetime, internet
-        self.garbage: queue.SimpleQueue[Item | None] = queue.SimpleQueue()  # None only wakes the keeper
+        self.garbage: queue.SimpleQueue[Item | None] = queue.SimpleQueue()  # None only wakes the background thread
         self._owner, self._pid = leftovers.new_owner(), os.getpid()
-        self._held: dict[Item, float] = {}  # and when each was last given a lifetime
+        self._held: dict[Item, float] = {}  # when each item was created or last renewed
         self._changed = threading.Condition()
         self._making = 0
         self._closed = self._has_keeper = False
-        self._unsure = False  # whether a request whose answer was lost may have made something
+        self._unsure = False  # whether a request whose reply was lost may have created something
         _fleets.add(self)
 
     def is_open(self) -> bool:
@@ -78,21 +81,24 @@ class Fleet:
             metadata={leftovers.LABEL: self._owner},
             allow_internet_access=self._internet,
             network={"allow_public_traffic": False},
-            lifecycle={"on_timeout": "kill"},  # a paused one would stay
+            lifecycle={"on_timeout": "kill"},  # a paused sandbox would never be removed
             **self.service.options,
         )
 
         def start() -> Any:
-            # The SDK's retries share the key. Ours follow a refusal, which the service might replay for the same key.
+            # The SDK's retries share a key. Each of ours needs a new key, or E2B might replay the earlier refusal.
             return request(idempotency_key=str(uuid.uuid4()))
 
         return self._shielded(lambda: self._hold_vm(self._call("start a sandbox", start)))
 
     def fork(self, source: Lease, count: int) -> list[Lease]:
-        """Up to `count` copies. Each fails by itself, and the SDK then returns an exception in its place."""
+        """Fork a virtual machine `count` times, and return the copies that succeeded.
+
+        Each copy can fail separately, and the SDK then returns an exception in its place.
+        """
 
         def make() -> list[Lease]:
-            # It does not wait for room: the sources of such forks could be all that fills the plan.
+            # Do not wait for capacity: the machines waiting to fork could themselves fill the plan's quota.
             results = self._call("fork a sandbox", partial(source.vm.fork, timeout=self._lifetime, count=count), False)
             copies = [self._hold_vm(each) for each in results if not isinstance(each, Exception)]
             # A fork takes no network options, and the SDK does not promise that it inherits them.
@@ -114,7 +120,7 @@ class Fleet:
         return self._shielded(make)
 
     def free(self, item: Item, patient: bool = False) -> bool:
-        """Returns whether it is gone."""
+        """Remove a sandbox or snapshot, and return whether it is gone. With `patient`, retry while E2B is busy."""
         api = self.service.sdk.Sandbox
         remove = partial(api.kill if item.kind == "sandbox" else api.delete_snapshot, item.id, **self.service.options)
         if item in self._held:
@@ -142,7 +148,7 @@ class Fleet:
                 self._unsure = False
         deadline = time.monotonic() + self.service.patience
 
-        def free(item: Item) -> None:  # a large fleet takes as long as it takes; a dead service must not
+        def free(item: Item) -> None:  # each success extends the deadline, so only a dead service times out
             nonlocal deadline
             if time.monotonic() < deadline and self.free(item, patient=True):
                 deadline = time.monotonic() + self.service.patience
@@ -168,7 +174,10 @@ class Fleet:
             raise
 
     def _shielded(self, make: Callable[[], _T]) -> _T:
-        """Make something so that it is recorded even after Ctrl-C, and `close` waits for that."""
+        """Call `make` in another thread, so that what it creates is recorded even after Ctrl-C.
+
+        `close` waits for that thread.
+        """
         self.check()
 
         def work() -> _T:
@@ -182,7 +191,7 @@ class Fleet:
                     self._making -= 1
                     self._changed.notify_all()
 
-        return apart(work)
+        return call_in_thread(work)
 
     def _hold_vm(self, vm: Any) -> Lease:
         return self._hold(Item("sandbox", vm.sandbox_id), vm)
@@ -196,7 +205,7 @@ class Fleet:
         return Lease(self, item, vm)
 
     def _keep(self) -> None:
-        """Renew the sandboxes in use and free what was let go. Whatever fails is tried again in the next round."""
+        """Renew the sandboxes in use and remove abandoned items, in a loop. Retry failures in the next round."""
         unwanted: set[Item] = set()
         period, due = min(self._lifetime / 10, 5), 0.0
         while True:
@@ -220,7 +229,7 @@ class Fleet:
             sdk.Sandbox.set_timeout(item.id, self._lifetime, **self.service.options)
         except sdk.SandboxNotFoundException:
             with self._changed:
-                self._held.pop(item, None)  # its next use says so
+                self._held.pop(item, None)  # the sandbox's next use raises an error
         except Exception as error:
             _log.warning("E2B could not renew sandbox %s (%s); trying again.", item.id, type(error).__name__)
         else:

@@ -1,4 +1,4 @@
-"""Starting copies of a snapshot. Those wanted at the same time share one of the service's forks."""
+"""Starts copies of a snapshot. Concurrent requests share one call to E2B's fork."""
 
 import threading
 from concurrent.futures import Future
@@ -10,8 +10,12 @@ from infotree.executors.e2b.service import ServiceError
 _MOST = 20  # copies that one fork can make
 
 
-class Copier:
-    """The first caller starts a machine from the snapshot, and forks it, still unused, for those who came meanwhile."""
+class ForkBatcher:
+    """A source of copies of one snapshot, which batches concurrent requests.
+
+    The first caller starts a machine from the snapshot. Before using it, that caller forks it for the callers who
+    arrived in the meantime.
+    """
 
     def __init__(self, snapshot: Lease) -> None:
         self._snapshot = snapshot

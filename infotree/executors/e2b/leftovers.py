@@ -1,4 +1,4 @@
-"""Names that say which process owns a sandbox or snapshot, so that those of a dead run can be found."""
+"""Labels each sandbox and snapshot with its owning process, so that a dead run's leftovers can be removed."""
 
 import os
 import re

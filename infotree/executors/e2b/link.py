@@ -11,20 +11,20 @@ from typing import Literal
 from infotree.errors import SandboxError
 from infotree.executors.e2b import relay
 from infotree.executors.e2b.fleet import Lease
-from infotree.executors.e2b.threads import apart
+from infotree.executors.e2b.threads import call_in_thread
 
 _LONGEST_ARGUMENT = 64 << 10  # Linux takes 128 KiB, and base64 adds a third
-_PATIENCE = 120  # seconds to wait for the machine, beyond a call's own time
+_PATIENCE = 120  # seconds to wait for the machine, beyond a call's own timeout
 
 
 def boot(lease: Lease, verb: Literal["start", "start-machine"], message: bytes) -> None:
-    """Send this version's guest code, so that a template never holds a stale one, and start it."""
+    """Upload this version's guest code and start it. A template holds no guest code, which could go stale."""
     _upload(lease, relay.ARCHIVE, _archive())
     exchange(lease, verb, message, _PATIENCE, 0)
 
 
 def exchange(lease: Lease, verb: str, message: bytes, seconds: float, most: int) -> bytes:
-    """Send a message and return its reply of about `most` bytes at most. A failure costs the machine."""
+    """Send a message and return the reply, which is limited to about `most` bytes. On failure, discard the machine."""
     lease.check()
 
     def send() -> bytes:
@@ -37,7 +37,7 @@ def exchange(lease: Lease, verb: str, message: bytes, seconds: float, most: int)
             raise SandboxError("the E2B sandbox sent a garbled reply") from None
 
     try:
-        return apart(send)
+        return call_in_thread(send)
     except BaseException:
         lease.abandon()  # the request may or may not have taken effect
         raise
@@ -68,7 +68,7 @@ def _relay(lease: Lease, verb: str, argument: str, seconds: float, most: int) ->
     # Not a login shell, which would read files that the model may have changed.
     options = {"shell": ["/bin/sh", "-c"], "user": "root", "cwd": "/", "timeout": seconds + _PATIENCE}
     command = service.call("reach a sandbox", lambda: lease.vm.commands.run(line, background=True, **options))
-    return service.call("finish a call", wait, give_up=lambda: True)  # it has started, and must not run twice
+    return service.call("finish a call", wait, give_up=lambda: True)  # no retry: the command has started
 
 
 @functools.cache

@@ -1,8 +1,8 @@
-"""Runs inside the virtual machine, as root, with the standard library alone.
+"""The relay, which runs inside the virtual machine as root and uses only the standard library.
 
 `start` leaves the supervisor running behind a socket, and `call` passes it one message and prints the reply.
-`start-machine` and `call-machine` do the same for a whole machine's server. No command is open between calls, so it
-costs nothing that a fork drops the open ones.
+`start-machine` and `call-machine` do the same for a whole machine's server. An E2B fork drops running commands, which
+is harmless because no command runs between calls.
 """
 
 import binascii
@@ -21,7 +21,7 @@ _BOOT = "import sys; sys.path[0] = sys.argv.pop(); from guest.server import main
 
 
 def start(message: bytes) -> None:
-    import json  # here, since every call would pay for these imports
+    import json  # imported here, or every call would be slower
     import subprocess
 
     config = json.loads(message)
@@ -56,7 +56,7 @@ def start(message: bytes) -> None:
         os.dup2(os.open(os.devnull, os.O_RDWR), fd)
     while True:
         with listener.accept()[0] as connection:
-            socket.send_fds(control, [bytes(8)], [connection.fileno()])  # the supervisor's sign for a new connection
+            socket.send_fds(control, [bytes(8)], [connection.fileno()])  # id 0 announces a new connection
 
 
 def start_machine(program: bytes) -> None:

@@ -9,7 +9,7 @@ from infotree.executors.base import Sandbox, Snapshot
 from infotree.executors.client import Client, RemoteSandbox
 from infotree.executors.e2b import link
 from infotree.executors.e2b.fleet import Lease
-from infotree.executors.e2b.forks import Copier
+from infotree.executors.e2b.forks import ForkBatcher
 from infotree.executors.e2b.service import ServiceError
 from infotree.executors.guest import wire
 from infotree.executors.limits import Limits
@@ -17,7 +17,10 @@ from infotree.executors.machine.client import ServedMachine
 
 
 class _Client(Client):
-    """A machine's supervisor holds one episode, so it has the first id in every copy of that machine."""
+    """A client of the supervisor in one virtual machine.
+
+    That supervisor holds one sandbox, whose id is 1 in every copy of the machine.
+    """
 
     def __init__(self, lease: Lease, limits: Limits) -> None:
         super().__init__(limits)
@@ -79,20 +82,20 @@ class E2BMachine(ServedMachine):
 
 
 class E2BSnapshot(Snapshot):
-    """One of the service's snapshots, with memory. `wrap` makes a sandbox of a machine that started from it."""
+    """An E2B snapshot, which includes memory. `wrap` turns a machine started from the snapshot into a sandbox."""
 
     def __init__(self, source: Lease, wrap: Callable[[Lease], Sandbox]) -> None:
         source.check()
         try:
             self._lease = source.fleet.snapshot(source)
         except ServiceError as error:
-            if error.status in (409, 422):  # it is there, but not in a state that can be kept
+            if error.status in (409, 422):  # the sandbox exists, but its state cannot be saved
                 raise ForkError(f"the sandbox cannot be forked: {error}") from None
             raise
-        self._copier, self._wrap = Copier(self._lease), wrap
+        self._batcher, self._wrap = ForkBatcher(self._lease), wrap
 
     def fork(self) -> Sandbox:
-        return self._wrap(self._copier.copy())
+        return self._wrap(self._batcher.copy())
 
     def close(self) -> None:
         self._lease.close()

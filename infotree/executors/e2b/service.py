@@ -1,4 +1,4 @@
-"""Calls to the E2B SDK: the key, waiting out refusals, and turning its exceptions into ours."""
+"""Calls to the E2B SDK: the API key, retries, and turning the SDK's exceptions into `ServiceError`."""
 
 import os
 import random
@@ -9,7 +9,7 @@ from typing import Any, TypeVar
 from infotree.errors import SandboxError
 
 _T = TypeVar("_T")
-_users: set[int] = set()  # the processes that have used the SDK, in this memory
+_users: set[int] = set()  # the ids of the processes that have used the SDK; a forked child inherits this set
 
 
 class ServiceError(SandboxError):
@@ -30,9 +30,9 @@ class Service:
         self._key = (api_key or os.environ.get("E2B_API_KEY", "")).strip()
         if not self._key:
             raise SandboxError("the E2B executor needs a key: set E2B_API_KEY (see https://e2b.dev/dashboard?tab=keys)")
-        if not (self._key.isascii() and self._key.isprintable()):  # the HTTP client's own error would quote it
+        if not (self._key.isascii() and self._key.isprintable()):  # the HTTP client's error would quote the key
             raise SandboxError("the E2B key has a character that no key has: copy it to E2B_API_KEY again")
-        if _users - {os.getpid()}:  # its HTTP client's threads were not copied, and a request would hang
+        if _users - {os.getpid()}:  # a fork lacks the HTTP client's threads, so a request would hang
             raise SandboxError(
                 'the E2B SDK cannot work in a fork of a process that has used it. Start workers with "spawn", as in '
                 'AsyncVectorEnv(..., context="spawn").'
@@ -42,9 +42,10 @@ class Service:
         self.options = {**connection, "api_key": self._key, "debug": False}
 
     def call(self, action: str, function: Callable[[], _T], give_up: Callable[[], bool] = lambda: False) -> _T:
-        """Try again only after a refusal that changed nothing: 429 or 503, which outlasted the SDK's own retries.
+        """Call `function`, retrying only on status 429 or 503, which changed nothing and outlasted the SDK's retries.
 
-        While other calls succeed, a 429 is only a queue for the plan's sandboxes, and patience does not run out.
+        While other calls succeed, a 429 only means waiting for the plan's sandbox quota, so each success restarts the
+        `patience` timeout.
         """
         start, delay = time.monotonic(), 0.1
         while True:
@@ -54,13 +55,13 @@ class Service:
                 return result
             except SandboxError:
                 raise
-            except Exception as error:  # the SDK's exceptions share no base, and it lets those of its transport through
+            except Exception as error:  # the SDK's exceptions share no base class, and it leaks transport errors
                 failure = self._translate(action, error)
             deadline = (max(start, self._last_success) if failure.status == 429 else start) + self.patience
             left = deadline - time.monotonic()
             if failure.status not in (429, 503) or left <= 0 or give_up():
                 raise failure  # outside the handler, so that the original, which may quote the key, is not chained
-            # The global generator belongs to the training.
+            # Leave the global random generator alone: training depends on its state.
             time.sleep(min(left, delay * random.SystemRandom().uniform(0.5, 1)))
             delay = min(2 * delay, 5)
 

@@ -11,8 +11,8 @@ from infotree.executors.e2b.service import ServiceError
 _SIZE = {"cpu_count": 2, "memory_mb": 4096}  # room for the default `Limits`
 
 
-class Template:
-    """Its name changes with the recipe, so an edited recipe is built afresh."""
+class DefaultTemplate:
+    """The default E2B template. Its name includes a hash of its Dockerfile, so an edit causes a new build."""
 
     def __init__(self, fleet: Fleet) -> None:
         self._fleet, self._recipe = fleet, (recipes.FOLDER / "e2b.Dockerfile").read_text()
@@ -20,7 +20,7 @@ class Template:
         self._lock, self._built = threading.Lock(), False
 
     def create(self) -> Lease:
-        # Trying says more than asking for the name, which is taken before a build has succeeded.
+        # Try the template instead of looking up its name, which exists even before a build has succeeded.
         try:
             return self._fleet.create(self._name)
         except ServiceError as error:

@@ -1,4 +1,4 @@
-"""Two ways to wait for the SDK, whose calls block."""
+"""Helpers that run the SDK's blocking calls in threads."""
 
 import threading
 from collections.abc import Callable, Iterable
@@ -9,8 +9,11 @@ from typing import TypeVar
 _T = TypeVar("_T")
 
 
-def apart(function: Callable[[], _T]) -> _T:
-    """Call it in another thread. Ctrl-C then reaches the caller at once, and never stops the function halfway."""
+def call_in_thread(function: Callable[[], _T]) -> _T:
+    """Call `function` in another thread and return its result.
+
+    Ctrl-C then reaches the caller at once, and never stops the function halfway.
+    """
     future: Future[_T] = Future()
     done = threading.Event()
     future.add_done_callback(lambda _: done.set())
@@ -23,15 +26,18 @@ def apart(function: Callable[[], _T]) -> _T:
 
     threading.Thread(target=work, args=(future,), daemon=True).start()
     try:
-        while not done.wait(0.1):  # a signal that comes just before a wait starts does not end it
+        while not done.wait(0.1):  # poll, since a signal that arrives just before a wait does not interrupt it
             pass
         return future.result()
     finally:
-        del future  # a kept traceback would keep alive what an interrupted caller never got
+        del future  # or a stored traceback would keep alive a result that the interrupted caller never got
 
 
 def for_each(function: Callable[[_T], object], items: Iterable[_T]) -> None:
-    """Up to eight at a time. `ThreadPoolExecutor` would refuse while the interpreter exits."""
+    """Call `function` on every item, up to eight at a time.
+
+    `ThreadPoolExecutor` is not used because it refuses work while the interpreter exits.
+    """
     waiting = list(items)
 
     def work() -> None:
@@ -40,7 +46,7 @@ def for_each(function: Callable[[_T], object], items: Iterable[_T]) -> None:
                 function(waiting.pop())
 
     threads = []
-    with suppress(RuntimeError):  # from Python 3.12, so do plain threads
+    with suppress(RuntimeError):  # from Python 3.12, no thread can start while the interpreter exits
         for _ in range(min(len(waiting), 8) - 1):
             (thread := threading.Thread(target=work, daemon=True)).start()
             threads.append(thread)

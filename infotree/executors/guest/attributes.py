@@ -1,7 +1,7 @@
 """Changes to a file's mode, owner and times, which Landlock does not restrict.
 
-The supervisor makes them in the asker's place, and only inside its folder. Checking the path and letting the call go on
-would not do: another thread could change the path in between.
+The supervisor makes each change on behalf of the calling process, and only inside that process's folder. Checking the
+path and then letting the system call proceed would be unsafe: another thread could change the path in between.
 """
 
 import ctypes
@@ -15,7 +15,7 @@ _CURRENT_FOLDER, _NO_FOLLOW, _EMPTY_PATH = -100, 0x100, 0x1000
 
 
 def change(thread: int, call: str, arguments: Sequence[int], folder: str) -> int:
-    """Carry out one of `seccomp.ATTRIBUTES`. Returns its errno, or 0."""
+    """Carry out one of the system calls in `seccomp.ATTRIBUTES` for a thread. Return its errno, or 0."""
     try:
         start, address, values, flags = _parse(call, arguments)
         fd = _open(thread, ctypes.c_int(start).value, address, flags)
@@ -39,7 +39,7 @@ def change(thread: int, call: str, arguments: Sequence[int], folder: str) -> int
 
 
 def _parse(call: str, arguments: Sequence[int]) -> tuple[int, int, Sequence[int], int]:
-    """The descriptor that the path starts at, the path's address or 0, the new values and the flags."""
+    """Return the descriptor that the path is relative to, the path's address or 0, the new values and the flags."""
     count = 2 if "chown" in call else 1
     if call in ("fchmod", "fchown"):
         return arguments[0], 0, arguments[1 : 1 + count], 0
@@ -67,7 +67,7 @@ def _read(thread: int, address: int, size: int) -> bytes:
 
 
 def _set_times(path: str, times: bytes | None) -> None:
-    """`os.utime` cannot leave one of the two times as it is."""
+    """Set a file's times with `utimensat`, because `os.utime` cannot leave one of the two times unchanged."""
     name, values = ctypes.create_string_buffer(path.encode()), ctypes.create_string_buffer(times or b"", 32)
     given = ctypes.addressof(values) if times else 0
     linux.syscall(seccomp.NUMBERS["utimensat"], _CURRENT_FOLDER, ctypes.addressof(name), given, 0)

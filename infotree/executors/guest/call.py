@@ -8,18 +8,18 @@ from contextlib import ExitStack, suppress
 
 from . import descriptors, processes
 from .errors import Lost
-from .gate import Family
+from .gate import CallProcesses
 from .handle import Handle
 from .layout import MOST_FIGURES, figure_path, most_files
 from .quota import Quota
 from .spaces import Space
 
-_TICK = 0.1  # seconds between looks at a call's memory and disk
+_TICK = 0.1  # seconds between checks of a call's memory and disk use
 _UNDONE = "Variables are as they were before this call."
 
 
-class Output:
-    """Keeps the start and the end of what a call prints."""
+class OutputReader:
+    """A reader of a call's output pipe, which keeps the start and the end of the output, up to `limit` bytes."""
 
     def __init__(self, fd: int, limit: int) -> None:
         os.set_blocking(fd, False)
@@ -27,7 +27,7 @@ class Output:
         self._kept, self._cut = bytearray(), 0
 
     def read(self) -> bool:
-        """Take what is waiting. Returns whether there was any."""
+        """Read the available output without blocking, and return whether there was any."""
         try:
             data = os.read(self._fd, 1 << 16)
         except BlockingIOError:
@@ -50,8 +50,11 @@ class Output:
         return bytes(text) + "".join(f"[{note}]\n" for note in notes).encode()
 
 
-class Call:
-    """After `run`, `worker` is the process that holds the state: the fork, or the original if the call was undone."""
+class CallRunner:
+    """One call of the model's code, run in a fork of the worker.
+
+    After `run`, `worker` is the process that holds the state: the fork, or the original if the call was undone.
+    """
 
     def __init__(self, worker: Handle, space: Space, limits: dict[str, int], host: int) -> None:
         self.worker, self._space, self._limits, self._host = worker, space, limits, host
@@ -66,15 +69,15 @@ class Call:
             reader, writer = os.pipe()
             stack.callback(os.close, reader)
             stack.callback(os.close, writer)
-            output = Output(reader, self._limits["output"])
-            stack.callback(original.unwatch)  # a snapshot may keep it, however the call ends
+            output = OutputReader(reader, self._limits["output"])
+            stack.callback(original.unwatch)  # a snapshot may keep the original alive, however the call ends
             fork = original.copy(watch=True)
-            family = Family(fork.pid, self._limits["processes"], self._space.folders[0])
+            family = CallProcesses(fork.pid, self._limits["processes"], self._space.folders[0])
             try:
-                self._space.set_apart(fork)
+                self._space.isolate_call(fork)
                 with fork.gate.watch(family), processes.exit_signal(fork.pid) as exited:
                     token = os.urandom(8).hex()
-                    with suppress(Lost):  # it may die of the size of the code
+                    with suppress(Lost):  # very large code may kill the fork
                         fork.send("run", language, code, token, fd=writer)
                     status, threads = self._wait(fork, family, token.encode(), reader, exited, output, timeout)
                 if status in ("ok", "error"):
@@ -97,14 +100,14 @@ class Call:
     def _wait(
         self,
         fork: Handle,
-        family: Family,
+        family: CallProcesses,
         token: bytes,
         reader: int,
         exited: int | None,
-        output: Output,
+        output: OutputReader,
         timeout: float,
     ) -> tuple[str, bool]:
-        """The status of the call, and whether it left Python threads running."""
+        """Wait for the call while enforcing its limits. Return its status, and whether Python threads still run."""
         poll = select.poll()
         for source in (reader, fork.connection, self._host, exited):
             if source is not None:
@@ -147,7 +150,7 @@ class Call:
         return self._overfull
 
     def _keep(self, fork: Handle, status: str, threads: bool) -> str:
-        """Make the fork the holder of the state. What a later fork could not carry ends here."""
+        """Make the fork the new worker. Stop its background processes and threads, which a fork cannot copy."""
         if jobs := processes.descendants(fork.pid):
             if any(map(processes.is_running, jobs)):
                 self._notes.append("Background processes were stopped: they do not outlive a call.")
@@ -165,10 +168,10 @@ class Call:
             self._notes.append("Threads were stopped: they do not outlive a call.")
         return status
 
-    def _undo(self, family: Family, offsets: dict[int, int]) -> None:
+    def _undo(self, family: CallProcesses, offsets: dict[int, int]) -> None:
         code = int(self.worker.ask("collect", family.root))
         if offsets:
-            self.worker.ask("seek", offsets)  # the fork shared the open files, and may have moved them
+            self.worker.ask("seek", offsets)  # the fork shared the open files, and may have moved their offsets
         if family.too_large:
             self._notes = [f"Stopped for starting over {family.limit} processes and threads. {_UNDONE}"]
         if self._quota and self._is_overfull([self.worker.pid]):

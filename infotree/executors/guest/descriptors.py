@@ -1,4 +1,4 @@
-"""What a worker has open. A plain fork would share all of it with its source."""
+"""Inspects a worker's open files and memory mappings, which a plain fork would share with its source."""
 
 import os
 import stat
@@ -28,7 +28,7 @@ def directory(pid: int) -> str:
 
 
 def open_files(worker: Handle) -> list[OpenFile]:
-    """How to open each file again in a fork."""
+    """Return what a fork needs to reopen each of the worker's files, or raise `Unforkable`."""
     pid = worker.pid
     files: list[OpenFile] = []
     alike: dict[tuple[str, int], list[int]] = {}
@@ -63,16 +63,16 @@ def _is_database(link: str, flags: int) -> bool:
 def _share_offset(worker: Handle, first: int, second: int, offset: int) -> bool:
     with suppress(OSError, KeyError):
         return linux.syscall(seccomp.NUMBERS["kcmp"], worker.pid, worker.pid, 0, first, second) == 0
-    worker.ask("seek", {first: offset + 1})  # Docker forbids that question, so move one and look at the other
+    worker.ask("seek", {first: offset + 1})  # Docker forbids kcmp, so move one offset and see if the other follows
     moved = offsets(worker.pid)[second] != offset
     worker.ask("seek", {first: offset})
     return moved
 
 
 def check_mappings(pid: int, folders: tuple[str, ...]) -> None:
-    """Refuse memory that is shared, or that is a view of a file in `folders`."""
+    """Raise `Unforkable` if the process has shared memory, or has mapped a file that is in `folders`."""
     maps = processes.read(pid, "maps")
-    # Most processes have none of either, and searching is much cheaper than parsing.
+    # Most processes have neither, and searching is much cheaper than parsing.
     for mark in (b"s ", *(b" " + os.fsencode(folder) + b"/" for folder in folders)):
         start = 0
         while (found := maps.find(mark, start)) >= 0:

@@ -1,4 +1,4 @@
-"""What the supervisor reports to the host as a failure of the sandbox."""
+"""The errors that the supervisor reports to the host as failures of the sandbox."""
 
 
 class Lost(Exception):
@@ -6,4 +6,4 @@ class Lost(Exception):
 
 
 class Unforkable(Exception):
-    """A copy of the state would differ from it."""
+    """A fork of the sandbox would differ from the original."""

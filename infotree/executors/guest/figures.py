@@ -15,7 +15,7 @@ _PYPLOT = "matplotlib.pyplot"
 
 
 class Figures:
-    """It is also the finder that gives pyplot a `show` of its own, as soon as that is imported."""
+    """A collector of a call's figures. It is also an import hook, which replaces `show` when pyplot is imported."""
 
     def __init__(self) -> None:
         self.folder, self.count = "", 0
@@ -36,7 +36,7 @@ class Figures:
         return spec
 
     def echo(self, value: Any) -> bool:
-        """Show the value of a last expression, if it is a PIL image."""
+        """Save the value of a call's last expression if it is a PIL image, and return whether it was."""
         module = sys.modules.get("PIL.Image")
         if not (module and isinstance(value, module.Image)):
             return False
@@ -44,8 +44,8 @@ class Figures:
         return True
 
     def show_changed(self) -> None:
-        """At a call's end. Figures stay open, so that the next call can add to them or save them."""
-        with suppress(Exception):  # a figure that cannot be drawn says so when the code shows or saves it
+        """Save the changed figures at a call's end. They stay open, so that the next call can extend or save them."""
+        with suppress(Exception):  # the code gets any drawing error when it shows or saves the figure itself
             if _PYPLOT in sys.modules:
                 self._show(changed_only=True)
 

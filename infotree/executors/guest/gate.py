@@ -1,7 +1,8 @@
-"""Answers the filter's questions: may this process fork, send that signal, or change that file or its namespaces?
+"""Decides whether a process may fork, send a signal, or change a file or its namespaces, when seccomp asks.
 
-Branches must share a pid namespace, since one is forked from another and such namespaces nest only 32 deep. The gate
-keeps their signals apart instead, and it limits processes for root too, whom RLIMIT_NPROC does not bind.
+Branches must share a pid namespace, since each is forked from another and pid namespaces nest only 32 deep. So the gate
+stops signals between branches instead. It also limits the number of processes, even for root, which is exempt from
+RLIMIT_NPROC.
 """
 
 import ctypes
@@ -23,13 +24,13 @@ _NAMES = {number: name for name, number in seccomp.NUMBERS.items()}
 
 
 @dataclass
-class Family:
+class CallProcesses:
     """The processes of one running call."""
 
     root: int
     limit: int
-    folder: str  # that holds its files
-    size: int = 1  # at least its number of processes and threads; counted anew only when it reaches the limit
+    folder: str  # the folder that holds the call's files
+    size: int = 1  # an upper bound on its processes and threads, recounted only when it reaches the limit
     too_large: bool = False
 
     def members(self) -> list[int]:
@@ -39,7 +40,7 @@ class Family:
         return sum(len(processes.threads(pid)) for pid in self.members())
 
     def grow(self, born: bool = False) -> bool:
-        """Whether there is room for one more, which may be `born` already."""
+        """Count one more process or thread, and return whether it fits the limit. `born` means it already exists."""
         if self.size >= self.limit and not self.too_large:
             self.size = self.count() - born
             self.too_large = self.size >= self.limit
@@ -48,14 +49,16 @@ class Family:
 
 
 class Gate:
+    """The supervisor's handler of the system calls that the seccomp filter refers to it."""
+
     def __init__(self) -> None:
-        self._families: dict[int, Family] = {}
+        self._families: dict[int, CallProcesses] = {}
         self._permits: dict[int, list[str]] = {}
         self._deciding = threading.Lock()
 
     @contextmanager
-    def watch(self, family: Family) -> Iterator[None]:
-        """Let a call's processes fork, and signal each other."""
+    def watch(self, family: CallProcesses) -> Iterator[None]:
+        """Let a call's processes fork and signal each other inside this context."""
         self._families[family.root] = family
         try:
             yield
@@ -75,7 +78,7 @@ class Gate:
     def serve(self, listener: int) -> None:
         while True:
             question = bytearray(_QUESTION.size)
-            with suppress(FileNotFoundError, InterruptedError):  # the asker was killed or interrupted
+            with suppress(FileNotFoundError, InterruptedError):  # the calling thread was killed or interrupted
                 fcntl.ioctl(listener, _RECEIVE, question)
                 ticket, thread, _, number, _, _, *arguments = _QUESTION.unpack(question)
                 with self._deciding:
@@ -83,7 +86,7 @@ class Gate:
                 fcntl.ioctl(listener, _SEND, _ANSWER.pack(ticket, 0, -(error or 0), error is None))
 
     def _decide(self, thread: int, call: str, arguments: Sequence[int]) -> int | None:
-        """None lets the system call go ahead. A number is returned in its place, as its errno."""
+        """Return None to let the system call proceed, or else the errno that it should give (0 for success)."""
         if call in (permits := self._permits.get(thread, [])):
             permits.remove(call)
             return None
@@ -108,7 +111,7 @@ class Gate:
         return self._signal_many(family, thread, first, second)
 
     def _admit(self, thread: int) -> None:
-        """Count a new process or thread, which waits for this before it runs any code."""
+        """Count a new process or thread, and kill it if it is not allowed. It runs no code until this returns."""
         status = processes.read(thread, "status")
         if "clone" in self._permits.get(processes.field(status, b"PPid"), []):
             return  # a new worker
@@ -120,10 +123,10 @@ class Gate:
         if processes.field(status, b"Tgid") == thread:
             processes.kill(thread)
 
-    def _family(self, thread: int) -> Family | None:
+    def _family(self, thread: int) -> CallProcesses | None:
         return next(filter(None, map(self._families.get, processes.lineage(thread))), None)
 
-    def _signal_many(self, family: Family, thread: int, target: int, number: int) -> int | None:
+    def _signal_many(self, family: CallProcesses, thread: int, target: int, number: int) -> int | None:
         sender, result = next(processes.lineage(thread), None), errno.ESRCH
         for pid in family.members():
             try:

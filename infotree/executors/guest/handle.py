@@ -1,4 +1,4 @@
-"""The supervisor's side of a worker. The model's code has run in that process, so nothing it says is trusted."""
+"""The supervisor's side of a worker. The model's code has run in that process, so its replies are not trusted."""
 
 import marshal
 import os
@@ -14,7 +14,7 @@ from .errors import Lost
 from .gate import Gate
 from .worker import PACKET
 
-PATIENCE = 30.0  # seconds for a worker to carry out an order of ours
+PATIENCE = 30.0  # seconds for a worker to answer a command
 
 
 def channel() -> tuple[socket.socket, socket.socket]:
@@ -22,7 +22,7 @@ def channel() -> tuple[socket.socket, socket.socket]:
 
 
 @dataclass
-class Nest:
+class UserNamespace:
     """The user namespace that a worker is in."""
 
     depth: int = 0
@@ -31,7 +31,10 @@ class Nest:
 
 
 class Handle:
-    """A sandbox and its snapshots may share one. Hold `lock` from an order to its answer, or to keep others' out."""
+    """The supervisor's connection to a worker, which a sandbox and its snapshots may share.
+
+    Hold `lock` from sending a command until its answer arrives, or to keep other threads from sending commands.
+    """
 
     pids: ClassVar[set[int]] = set()  # of all workers; any other process belongs to a call
 
@@ -39,18 +42,18 @@ class Handle:
         connection.settimeout(PATIENCE)
         self.connection, self.gate, self.pid = connection, gate, pid
         self.lock = threading.RLock()
-        self.nest = Nest()
+        self.namespace = UserNamespace()
         self._holders = 1
 
     def share(self) -> "Handle":
-        """The worker will now last for one more `close`."""
+        """Add a reference for a snapshot, so that it takes one more `close` to kill the worker."""
         with self.lock:
             self._holders += 1
-            self.nest.has_snapshot = True
+            self.namespace.has_snapshot = True
         return self
 
-    def send(self, *order: Any, fd: int | None = None) -> None:
-        data = marshal.dumps(order)
+    def send(self, *command: Any, fd: int | None = None) -> None:
+        data = marshal.dumps(command)
         try:
             for start in range(0, len(data), PACKET):
                 more = start + PACKET < len(data)
@@ -63,7 +66,7 @@ class Handle:
             raise Lost(f"its process is gone ({error})") from None
 
     def receive(self) -> tuple[str, list[int]]:
-        """The answer to an order and any descriptor with it, or the `OSError` that the order met."""
+        """Return the answer to a command and any descriptor sent with it, or raise the command's `OSError`."""
         try:
             packet, fds, _, _ = socket.recv_fds(self.connection, 4096, 1)
         except OSError as error:
@@ -82,13 +85,13 @@ class Handle:
         close_all(fds)
         return text
 
-    def ask(self, *order: object, fd: int | None = None) -> str:
+    def ask(self, *command: object, fd: int | None = None) -> str:
         with self.lock:
-            self.send(*order, fd=fd)
+            self.send(*command, fd=fd)
             return self.answer()
 
     def copy(self, watch: bool = False) -> "Handle":
-        """Fork the worker. With `watch`, it can `collect` the copy's exit code until `unwatch`."""
+        """Fork the worker. With `watch`, the worker can `collect` the copy's exit code until `unwatch`."""
         ours, theirs = channel()
         copy = Handle(ours, self.gate)
         with self.lock:
@@ -102,7 +105,7 @@ class Handle:
             except (Lost, OSError, ValueError) as error:
                 ours.close()
                 raise Lost(f"could not fork: {error}") from None
-            copy.pid, copy.nest = pid, self.nest
+            copy.pid, copy.namespace = pid, self.namespace
             self.pids.add(pid)
         return copy
 
@@ -111,7 +114,7 @@ class Handle:
             self.send("unwatch")
 
     def kill_strays(self) -> None:
-        """End every process below the worker that is neither a worker nor below one."""
+        """Kill the worker's descendants, except for other workers and their descendants."""
         with self.lock:  # a copy that is being made is not yet in `pids`
             processes.kill_descendants(self.pid, self.pids)
 
@@ -125,7 +128,7 @@ class Handle:
             self._holders -= 1
             if self._holders:
                 return
-            if self.is_alive():  # or else its pid may be another's by now
+            if self.is_alive():  # a dead worker's pid may have been reused
                 processes.kill(self.pid)
             self.pids.discard(self.pid)
             self.connection.close()

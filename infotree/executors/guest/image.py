@@ -1,4 +1,4 @@
-"""A folder's contents, held in memory. Every step goes by descriptor and follows no link that the model made."""
+"""An in-memory copy of a folder. All access is by descriptor, and never follows a link that the model made."""
 
 import errno
 import os
@@ -18,7 +18,7 @@ class Entry:
     chunks: dict[int, bytes] = field(default_factory=dict)  # by offset; holes stay holes
     target: str = ""
     attributes: dict[str, bytes] = field(default_factory=dict)
-    children: dict[str, "Entry"] = field(default_factory=dict)  # as listed; hard links are the same object
+    children: dict[str, "Entry"] = field(default_factory=dict)  # in listing order; hard links share one object
 
 
 @contextmanager
@@ -70,7 +70,7 @@ def _chunks(fd: int, size: int) -> Iterator[tuple[int, bytes]]:
 
 
 def lists_newest_first(folder: int) -> bool:
-    """Which way the file system of an empty folder orders a listing. It differs between kernels."""
+    """Return whether this empty folder's file system lists the newest entry first. Kernels differ in this."""
     for name in "ab":
         os.mkdir(name, dir_fd=folder)
     newest_first = os.listdir(folder) == ["b", "a"]
@@ -80,7 +80,7 @@ def lists_newest_first(folder: int) -> bool:
 
 
 def restore(image: Entry, folder: int, newest_first: bool) -> None:
-    """Fill an empty folder, so that it also lists in the same order."""
+    """Fill an empty folder from an image, keeping the order in which entries are listed."""
     made: dict[int, str] = {}
 
     def fill(entry: Entry, fd: int, path: str) -> None:

@@ -19,7 +19,7 @@ _AWAITS = 0x80  # the flag of code that has a top-level `await`
 
 
 def say(text: str) -> None:
-    """Write to the call's output, whatever became of `sys.stderr`."""
+    """Write to the call's output, even if the code replaced or closed `sys.stderr`."""
     data = text.encode(errors="backslashreplace")
     try:
         while data:
@@ -37,7 +37,7 @@ class Interpreter:
         self.figures = Figures()
 
     def run(self, code: str) -> bool:
-        """Run code and echo its last expression. Returns whether it succeeded."""
+        """Run code and echo its last expression. Return whether it succeeded."""
         self._calls += 1
         self._reset_streams()
         with suppress(OSError):
@@ -66,7 +66,7 @@ class Interpreter:
         if any(part.co_flags & _AWAITS for part in parts):
             from asyncio import run
 
-            value = run(self._await(parts))  # in a loop of its own: one that stayed open could not be forked
+            value = run(self._await(parts))  # in a new event loop, since an open loop cannot be forked
         else:
             for part in parts:
                 value = eval(part, vars(self._main))
@@ -82,8 +82,8 @@ class Interpreter:
         return value
 
     def _reset_streams(self) -> None:
-        """Undo the replacing or closing of a standard stream. They are unbuffered, so a crash loses no output."""
-        sys.stdout = sys.stderr = None  # dropping a wrapper that the code made closes our stream under it
+        """Restore standard streams that the code replaced or closed. They are unbuffered, so a crash loses nothing."""
+        sys.stdout = sys.stderr = None  # dropping a wrapper that the code made also closes the stream that it wraps
         for fd, name in enumerate(("stdin", "stdout", "stderr")):
             if not _is_open(self._streams.get(name)):
                 raw = FileIO(fd, "w" if fd else "r", closefd=False)

@@ -12,13 +12,13 @@ from . import linux
 _CREATE, _ADD_RULE, _RESTRICT = 444, 445, 446  # on every architecture
 _EXECUTE, _WRITE, _READ, _LIST, _TRUNCATE = 1, 2, 4, 8, 1 << 14
 _MAKE_DEVICES = 1 << 6 | 1 << 11
-_SIGNALS = 2  # a second wall, behind the gate
-_RIGHTS = {1: 13, 2: 14, 3: 15}  # how many each version knows; those of later versions concern nothing that is granted
+_SIGNALS = 2  # Landlock's signal scope, a second defence behind the `Gate`
+_RIGHTS = {1: 13, 2: 14, 3: 15}  # the number of access rights in each version; later ones cover nothing granted here
 _DEVICES = tuple(f"/dev/{name}" for name in ("null", "zero", "full", "random", "urandom"))
 
 
 def version() -> int:
-    """Which Landlock this kernel has, or 0 if it has none or a container's filter hides it."""
+    """Return the kernel's Landlock version, or 0 if it has none or a container's filter hides it."""
     try:
         return linux.syscall(_CREATE, 0, 0, 1)
     except OSError:
@@ -29,7 +29,7 @@ def version() -> int:
 def rules(
     writable: str, readable: Iterable[str], listable: Iterable[str] = (), devices: Iterable[str] = _DEVICES
 ) -> Iterator[int]:
-    """A descriptor for `restrict`, which allows these paths with all that is below them, and nothing else."""
+    """Yield a ruleset descriptor for `restrict`, which allows only these paths and everything below them."""
     everything = (1 << _RIGHTS[min(version(), max(_RIGHTS))]) - 1
     handled = (ctypes.c_uint64 * 3)(everything, 0, _SIGNALS if version() >= 6 else 0)  # files, network, scopes
     ruleset = linux.syscall(_CREATE, ctypes.addressof(handled), ctypes.sizeof(handled), 0)
@@ -45,7 +45,10 @@ def rules(
 
 
 def restrict(ruleset: int) -> None:
-    """Bind this process and its descendants. Nor can they trace, or read the memory of, any process outside."""
+    """Apply a ruleset to this process and its descendants.
+
+    They also lose the right to trace any outside process or read its memory.
+    """
     linux.syscall(_RESTRICT, ruleset, 0)
 
 

@@ -1,12 +1,12 @@
-"""What the host and the guest must agree on. Unlike the rest of the guest, it can be imported on any system."""
+"""Paths and limits that the host and the guest share. Unlike the rest of the guest, this imports on any system."""
 
-USER = 61000  # in a container; who owns nothing in any usual image
-ROOT = "/sandbox"  # in a container; the only place that can be written
-MOST_FIGURES = 8  # of one call
+USER = 61000  # the user id in a container; it owns nothing in any usual image
+ROOT = "/sandbox"  # the only writable folder in a container
+MOST_FIGURES = 8  # per call
 
 
 def most_files(disk: int) -> int:
-    """How many files a sandbox with that much disk may have."""
+    """Return how many files a sandbox may have, given its disk limit in bytes."""
     return max(disk >> 14, 256)
 
 

@@ -29,7 +29,7 @@ def _checked(result: int, name: str) -> int:
 
 
 def fork() -> int:
-    """Fork a process of one thread without Python's fork hooks, which would change state: `random` reseeds itself."""
+    """Fork a single-threaded process without Python's fork hooks, which change state: `random` reseeds itself."""
     return _checked(_fork(), "fork")
 
 

@@ -1,4 +1,4 @@
-"""Life with namespaces, where each sandbox has a file system and a network of its own."""
+"""Isolation with namespaces, where each sandbox has its own file system and network."""
 
 import os
 import shutil
@@ -9,12 +9,12 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext, supp
 
 from . import image, linux, processes
 from .errors import Lost
-from .handle import Handle, Nest
+from .handle import Handle, UserNamespace
 from .layout import most_files
 from .spaces import Space
 
 WORKING_FOLDER = "/home/sandbox"
-_MOUNTS = {"work": WORKING_FOLDER, "shm": "/dev/shm", "tmp": "/tmp"}  # /tmp is last: it covers the others' source
+_MOUNTS = {"work": WORKING_FOLDER, "shm": "/dev/shm", "tmp": "/tmp"}  # /tmp last: it hides the others' source
 _DEEPEST = 24  # user namespaces nest 32 deep, and the host and bubblewrap take some
 _thread = threading.local()
 
@@ -22,9 +22,9 @@ _thread = threading.local()
 class MountedSpace(Space):
     """A tmpfs of limited size in the worker's own user, mount and network namespaces.
 
-    In /proc, a process sees the programs of its own user namespace and of those inside it. So no call runs in a
-    namespace that has a snapshot: the source moves into a new one, beside those of its forks. Where namespaces nest no
-    deeper, the calls take turns instead.
+    In /proc, a process sees the processes of its own user namespace and of the namespaces nested in it. So no call runs
+    in a namespace that has a snapshot: the snapshot's source moves into a new namespace, beside the namespaces of the
+    forks. At the deepest nesting level, calls take turns instead.
     """
 
     working_folder, temporary_folder, folders = WORKING_FOLDER, "/tmp", tuple(_MOUNTS.values())
@@ -34,7 +34,7 @@ class MountedSpace(Space):
 
     @staticmethod
     def prepare() -> None:
-        """Tighten what bubblewrap mounted. A real root owns /proc's settings and the devices, capabilities or not."""
+        """Restrict bubblewrap's mounts: a real root owns /proc's settings and devices even without capabilities."""
         flags = linux.MS_NOSUID | linux.MS_NODEV | linux.MS_NOEXEC
         linux.mount("proc", "/tmp", "proc", flags, "hidepid=ptraceable,subset=pid")
         linux.detach("/proc")
@@ -61,10 +61,10 @@ class MountedSpace(Space):
         return space
 
     def calling(self, worker: Handle) -> AbstractContextManager[object]:
-        return worker.nest.turn if worker.nest.depth == _DEEPEST else nullcontext()
+        return worker.namespace.turn if worker.namespace.depth == _DEEPEST else nullcontext()
 
-    def set_apart(self, fork: Handle) -> None:
-        if fork.nest.has_snapshot and fork.nest.depth < _DEEPEST:
+    def isolate_call(self, fork: Handle) -> None:
+        if fork.namespace.has_snapshot and fork.namespace.depth < _DEEPEST:
             _isolate(fork, 0)
 
     def close(self) -> None:
@@ -82,7 +82,7 @@ class MountedSpace(Space):
 
 @contextmanager
 def _mounts_of(pid: int) -> Iterator[None]:
-    """Move this thread alone into a process's mount namespace."""
+    """Move only this thread into a process's mount namespace, for the duration of the context."""
     if not hasattr(_thread, "unshared"):
         linux.unshare(linux.CLONE_FS)
         _thread.unshared = True
@@ -96,10 +96,10 @@ def _mounts_of(pid: int) -> Iterator[None]:
 
 def _isolate(worker: Handle, flags: int) -> None:
     # The deepest user namespace keeps the right to make mount namespaces in it, for its forks.
-    # Only `capset` could make that right effective, and the gate allows it here alone.
-    if worker.nest.depth < _DEEPEST:
-        flags, worker.nest = flags | linux.CLONE_NEWUSER, Nest(worker.nest.depth + 1)
-    kept = linux.CAP_SYS_ADMIN if worker.nest.depth == _DEEPEST else 0
+    # Only `capset` could make that right effective, and the gate allows `capset` only here.
+    if worker.namespace.depth < _DEEPEST:
+        flags, worker.namespace = flags | linux.CLONE_NEWUSER, UserNamespace(worker.namespace.depth + 1)
+    kept = linux.CAP_SYS_ADMIN if worker.namespace.depth == _DEEPEST else 0
     link = f"/proc/{worker.pid}/ns/{'mnt' if flags & linux.CLONE_NEWNS else 'user'}"
     before = os.readlink(link)
     with worker.gate.permit(worker.pid, "unshare", "capset", "capset"):

@@ -1,4 +1,4 @@
-"""Life without namespaces. The branches of an episode take turns at one path, so a path in a variable stays right."""
+"""Sandbox files without namespaces. An episode's branches take turns at one path, so stored paths stay valid."""
 
 import os
 import stat
@@ -15,7 +15,10 @@ from .spaces import Space
 
 
 class Stage:
-    """Where a branch's files are moved for its turn. Landlock allows this folder, and not the one where they wait."""
+    """The folder that a branch's files are moved into for its turn.
+
+    Landlock allows this folder, but not the folders where the other branches' files are parked.
+    """
 
     def __init__(self, path: str) -> None:
         os.mkdir(path, 0o500)
@@ -49,31 +52,31 @@ class Stage:
 
 
 @dataclass(frozen=True)
-class Site:
-    """What all the spaces of a supervisor have in common."""
+class SpaceConfig:
+    """The settings that all the spaces of a supervisor share."""
 
-    base: str  # where files wait for their turn
+    base: str  # the folder where each branch's files are parked between turns
     disk: int | None  # the limit, or None on a machine that one branch has to itself
-    rules: Callable[[str], AbstractContextManager[int]] | None = None  # Landlock's, for a stage
-    stage: Stage | None = None  # for all episodes, if they do not each get one
+    rules: Callable[[str], AbstractContextManager[int]] | None = None  # makes the Landlock ruleset for a stage
+    stage: Stage | None = None  # one stage for all episodes, or None to give each its own
 
 
 class PlainSpace(Space):
     _stage: Stage
     _parked: "tempfile.TemporaryDirectory[str]"
 
-    def __init__(self, site: Site) -> None:
-        self._site = site
+    def __init__(self, config: SpaceConfig) -> None:
+        self._config = config
 
     def branch(self, worker: Handle, files: image.Entry | None) -> Space:
-        site, space = self._site, type(self)(self._site)
-        stage = self._stage if files else site.stage or Stage(f"{site.base}/{os.urandom(6).hex()}")
+        config, space = self._config, type(self)(self._config)
+        stage = self._stage if files else config.stage or Stage(f"{config.base}/{os.urandom(6).hex()}")
         space._stage, space.given, space.folders = stage, self.given, (stage.path,)
         space.working_folder, space.temporary_folder = f"{stage.path}/work", f"{stage.path}/tmp"
-        if site.rules and not files:  # once: forks inherit it, and Landlock allows only 16 layers
-            with site.rules(stage.path) as ruleset:
+        if config.rules and not files:  # once: forks inherit it, and Landlock allows only 16 layers
+            with config.rules(stage.path) as ruleset:
                 worker.ask("confine", fd=ruleset)
-        space._parked = tempfile.TemporaryDirectory(dir=site.base, ignore_cleanup_errors=True)
+        space._parked = tempfile.TemporaryDirectory(dir=config.base, ignore_cleanup_errors=True)
         space.root = os.open(space._parked.name, os.O_RDONLY)
         try:
             space._fill(files)
@@ -86,7 +89,7 @@ class PlainSpace(Space):
         return self._stage.holding(self._parked.name)
 
     def quota(self, worker: Handle) -> Quota | None:
-        disk = self._site.disk
+        disk = self._config.disk
         return Quota(self._stage.path, disk, self.given, [worker.pid]) if disk else None
 
     def close(self) -> None:

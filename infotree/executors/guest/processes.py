@@ -15,7 +15,7 @@ _PIDFD_OPEN = 434  # on every architecture; some builds of Python lack `os.pidfd
 
 
 def read(pid: int, name: str) -> bytes:
-    """A file of a process, or nothing if the process is gone."""
+    """Return the contents of /proc/PID/NAME, or b"" if the process is gone."""
     try:
         fd = os.open(f"/proc/{pid}/{name}", os.O_RDONLY)  # `open` would make twice the system calls
         try:
@@ -27,7 +27,7 @@ def read(pid: int, name: str) -> bytes:
 
 
 def field(text: bytes, name: bytes, base: int = 10) -> int:
-    """The number on the line `name:`, or 0."""
+    """Return the number on the line that starts with `name:`, or 0 if there is no such line."""
     _, found, rest = (b"\n" + text).partition(b"\n" + name + b":")
     return int(rest.split(None, 1)[0], base) if found else 0
 
@@ -44,7 +44,7 @@ def children(pid: int) -> list[int]:
 
 
 def descendants(pid: int, spared: Container[int] = ()) -> list[int]:
-    """Parents come first. Those in `spared` are left out, with everything below them."""
+    """Return a process's descendants, parents first. Skip the processes in `spared` and their descendants."""
     found = [pid]
     for parent in found:
         found += [child for child in children(parent) if child not in spared]
@@ -52,7 +52,7 @@ def descendants(pid: int, spared: Container[int] = ()) -> list[int]:
 
 
 def lineage(thread: int) -> Iterator[int]:
-    """The process of a thread, then its ancestors. Some may come twice."""
+    """Yield the pid of a thread's process, then the pids of its ancestors. A pid may be repeated."""
     for _ in range(200):
         pid = thread
         while pid not in (0, 1, os.getpid()) and (status := read(pid, "status")):
@@ -65,7 +65,10 @@ def lineage(thread: int) -> Iterator[int]:
 
 @contextmanager
 def exit_signal(pid: int) -> Iterator[int | None]:
-    """A descriptor that can be read once the process has exited. None if it is gone, or the system has no such."""
+    """Yield a descriptor that becomes readable when the process exits.
+
+    Yield None if the process is already gone or the system has no pidfd.
+    """
     try:
         fd = linux.syscall(_PIDFD_OPEN, pid, 0)
     except OSError as error:
@@ -81,7 +84,10 @@ def exit_signal(pid: int) -> Iterator[int | None]:
 
 
 def is_running(pid: int) -> bool:
-    """Whether it has yet to finish exiting. /proc is a last resort: it may hide a process that still has children."""
+    """Return whether a process has yet to finish exiting.
+
+    /proc is only the fallback, because it may hide a process that still has children.
+    """
     with exit_signal(pid) as exited:
         if exited is None:
             status = read(pid, "status")
@@ -92,7 +98,7 @@ def is_running(pid: int) -> bool:
 
 
 def memory(pids: list[int]) -> int:
-    """Bytes in use, with each shared page divided among those who share it."""
+    """Return the bytes that these processes use, dividing each shared page among the processes that share it."""
     return 1024 * sum(field(read(pid, "smaps_rollup"), b"Pss") for pid in pids)
 
 
@@ -102,10 +108,13 @@ def kill(pid: int, number: int = signal.SIGKILL) -> None:
 
 
 def kill_descendants(pid: int, spared: Container[int] = ()) -> None:
-    """Kill them and wait until they are dead. `pid` must be a subreaper, so that orphans stay below it."""
+    """Kill a process's descendants, except the `spared` subtrees, and wait until they are dead.
+
+    `pid` must be a subreaper, so that orphans stay below it.
+    """
     deadline = time.monotonic() + 30
     dead: list[int] = []
-    # A walk can miss a process that changes parent under it, so only a repeated result counts.
+    # A walk can miss a process that is reparented meanwhile, so only a repeated result counts.
     while (found := descendants(pid, spared)) and found != dead:
         dead = [child for child in found if not is_running(child)]
         for child in found:

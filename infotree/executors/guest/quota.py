@@ -1,4 +1,4 @@
-"""The limit on disk, for a folder that has no file system to itself: it is measured, and cut back."""
+"""The disk limit for a folder without its own file system, enforced by measuring and removing what a call added."""
 
 import os
 import stat
@@ -11,11 +11,14 @@ from .errors import Lost
 from .layout import most_files
 
 _PAGE = 4096
-_DEEPEST = 200  # folders inside each other; a deeper one is past the limit
+_DEEPEST = 200  # levels of nested folders; anything deeper counts as over the limit
 
 
 class Quota:
-    """Watches over one call. The bytes `given` by the host do not count, and `pids` may hold deleted files open."""
+    """The disk limit of one call.
+
+    The bytes `given` by the host do not count. Deleted files that `pids` still hold open do count.
+    """
 
     def __init__(self, folder: str, limit: int, given: int, pids: Iterable[int]) -> None:
         self._folder = folder
@@ -23,7 +26,7 @@ class Quota:
         size = sum(map(_bytes, self._before.values()))
         self._most_bytes, self._most_files = max(limit + given, size), max(most_files(limit), count)
         free = os.statvfs(folder)
-        # A branch must not be told that the disk is full when it is others that filled it.
+        # A branch must not be told that the disk is full when others filled it.
         if free.f_bavail * free.f_frsize < limit - size or (free.f_files and free.f_favail < most_files(limit) - count):
             raise Lost(f"other branches or programs have left it less than its limit on disk, at {folder}")
 
@@ -32,7 +35,7 @@ class Quota:
         return count > self._most_files or sum(map(_bytes, files.values())) > self._most_bytes
 
     def cut_back(self) -> None:
-        """Remove all that the call made or added, so that what is left does not depend on when it was stopped."""
+        """Remove everything that the call created or appended, so the result does not depend on when it stopped."""
         for folder, name, status, depth in _walk(self._folder, None):
             earlier = self._before.get(status.st_ino)
             with suppress(OSError):  # such as a new folder that holds an old file
@@ -54,12 +57,12 @@ class Quota:
 
 
 def _bytes(status: os.stat_result) -> int:
-    """As a tmpfs counts them: without holes, and without what other file systems set aside in advance."""
+    """Return a file's size as a tmpfs counts it: without holes or the space that other file systems preallocate."""
     return min(512 * status.st_blocks, status.st_size + -status.st_size % _PAGE) if stat.S_ISREG(status.st_mode) else 0
 
 
 def _walk(name: str, parent: int | None, depth: int = 0) -> Iterator[tuple[int, str, os.stat_result, int]]:
-    """All that is below a folder, children first. The code may be changing it meanwhile."""
+    """Yield every entry below a folder, children first. The model's code may be changing the folder meanwhile."""
     with (
         suppress(FileNotFoundError, NotADirectoryError),
         image.opened(name, parent, os.O_PATH | os.O_DIRECTORY) as folder,

@@ -1,7 +1,7 @@
 """Starts a supervisor, and carries all of the host's connections to it over standard input and output.
 
-A request has a `tag`, which its reply repeats. `cancel` hangs up on a request, and `discard` closes a state.
-The supervisor ends when standard input does, and this process when the supervisor does.
+A request has a `tag`, which its reply repeats. `cancel` aborts a request, and `discard` closes a sandbox or snapshot.
+The supervisor exits when standard input closes, and this process exits when the supervisor does.
 """
 
 import os
@@ -15,7 +15,7 @@ from typing import Any, NoReturn
 
 from . import container, server, wire
 
-_BEAT = 5  # seconds between signs of life while a request is waiting
+_HEARTBEAT_SECONDS = 5  # seconds between heartbeats while a request is pending
 
 
 class Relay:
@@ -46,7 +46,7 @@ class Relay:
 
     def beat(self) -> None:
         while True:
-            time.sleep(_BEAT)
+            time.sleep(_HEARTBEAT_SECONDS)
             if self._busy:
                 self.write({})
 
@@ -67,7 +67,7 @@ class Relay:
         try:
             wire.send(connection, header, body)
             reply, data = wire.receive(connection, sys.maxsize)
-        except OSError:  # cancelled, or the supervisor is going and this process with it
+        except OSError:  # the request was cancelled, or the supervisor and this process are exiting
             connection.close()
             return
         if self._busy.pop(header["tag"], None):
@@ -122,5 +122,5 @@ def main(config: dict[str, Any]) -> NoReturn:
     with suppress(ConnectionError):
         relay.listen()
     control.shutdown(socket.SHUT_RDWR)
-    time.sleep(10)  # for the supervisor to clear up
+    time.sleep(10)  # give the supervisor time to clean up
     os._exit(1)

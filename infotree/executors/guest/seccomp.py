@@ -36,14 +36,14 @@ _TABLE = {
 }
 _REFUSED = (
     "chroot", "fsconfig", "fsmount", "fsopen", "fspick", "mount", "mount_setattr", "move_mount", "open_tree",
-    "open_tree_attr", "pivot_root", "setns", "umount2",  # the file system is the supervisor's to arrange
+    "open_tree_attr", "pivot_root", "setns", "umount2",  # only the supervisor may mount
     "ioprio_set", "pidfd_getfd", "process_vm_readv", "process_vm_writev", "ptrace",  # these reach other processes
     "add_key", "keyctl", "mq_open", "msgget", "request_key", "semget", "shmget",  # state that branches would share
     "mq_unlink", "msgctl", "msgrcv", "msgsnd", "semctl", "semop", "semtimedop", "shmat", "shmctl",  # or the host's
     "bpf", "fanotify_init", "perf_event_open", "syslog", "userfaultfd",
 )
 # fmt: on
-# Libraries fall back to older calls, which the filter can read or the limits do count.
+# Reported as missing, so that libraries fall back to older calls that the filter can inspect or the limits count.
 _ABSENT = ("clone3", "io_uring_setup", "memfd_create", "memfd_secret", "pidfd_send_signal")
 _ON_SELF_ONLY = ("prlimit64", "sched_setaffinity", "sched_setattr", "sched_setparam", "sched_setscheduler")
 SIGNALS = ("kill", "tkill", "tgkill", "rt_sigqueueinfo", "rt_tgsigqueueinfo")
@@ -53,7 +53,7 @@ ATTRIBUTES = ("chmod", "fchmod", "fchmodat", "chown", "fchown", "fchownat", "lch
 _OTHER_ATTRIBUTES = ("fchmodat2", "futimesat", "utime", "utimes")
 _EXTENDED_ATTRIBUTES = tuple(f"{way}{verb}xattr" for way in ("", "f", "l") for verb in ("set", "remove"))
 _FILE_FLAGS = (0x40086602, 0x40087602, 0x401C5820, 0x40806685)  # the ioctls of chattr and fs-verity
-_FIRST_UNKNOWN = 463  # from here on are further ways to change attributes, and calls that do not exist yet
+_FIRST_UNKNOWN = 463  # higher numbers are newer ways to change attributes, or calls that do not exist yet
 
 _COLUMN, _ARCHITECTURE = _MACHINES.get(os.uname().machine, (None, 0))
 NUMBERS = {name: n for name, row in _TABLE.items() if _COLUMN is not None and (n := row[_COLUMN]) is not None}
@@ -69,12 +69,12 @@ _UNSUPPORTED: _Program = [(_RETURN, 0, 0, 0x50000 | errno.EOPNOTSUPP)]
 
 @dataclass(frozen=True)
 class Profile:
-    """What the filter has to do beyond the usual, which depends on the other walls."""
+    """The filter's optional rules. Which rules are needed depends on the sandbox's other isolation."""
 
     counted: tuple[str, ...] = ()  # the calls at which the gate counts processes
-    attributes: bool = False  # the files of others can be named, so the gate changes modes and times
-    truncation: bool = False  # nothing else keeps a file that can be read from being emptied
-    host: bool = False  # the network and the disk are the host's own
+    attributes: bool = False  # others' files are reachable by path, so the gate makes changes to modes and times
+    truncation: bool = False  # block truncation, since nothing else stops a readable file from being emptied
+    host: bool = False  # the sandbox shares the host's network and disk
 
 
 def _refuse_if(argument: int, test: int, *values: int) -> _Program:
@@ -97,7 +97,7 @@ def _guards(profile: Profile) -> dict[str, _Program]:
     if profile.host:
         rules |= dict.fromkeys(("bind", "connect", "inotify_add_watch", "socket"), _REFUSE)
         rules["fallocate"] = _UNSUPPORTED  # it could fill a disk between two measurements
-        # Only a local pair that stays connected: one for datagrams can send to any address.
+        # Allow only a connected Unix pair: a datagram socket can send to any address.
         local = _refuse_if(0, _IF_AT_LEAST, 2)
         rules["socketpair"] = local + _refuse_if(1, _IF_ANY_BIT, 2) + _ALLOW
     return rules
@@ -115,7 +115,7 @@ def _program(profile: Profile) -> _Program:
         **dict.fromkeys(FORKS, fork),
         "clone": _refuse_if(0, _IF_ANY_BIT, 0x7E028000) + fork,  # new namespaces, and CLONE_PARENT
         "setpriority": _refuse_if(0, _IF_AT_LEAST, 1) + _refuse_if(1, _IF_AT_LEAST, 1) + _ALLOW,
-        # Naming the owner of a descriptor has the kernel signal that process.
+        # Setting a descriptor's owner would make the kernel signal that process.
         "fcntl": _refuse_if(1, _IF_EQUAL, 8, 15) + _ALLOW,
         "ioctl": _refuse_if(1, _IF_EQUAL, 0x8901, 0x8902, *_FILE_FLAGS) + _ALLOW,
     }
@@ -129,7 +129,7 @@ def _program(profile: Profile) -> _Program:
 
 
 def install(profile: Profile) -> int:
-    """Filter this process and its descendants. Returns the descriptor on which their questions arrive."""
+    """Install the filter on this process and its descendants. Return the descriptor for `Gate.serve`."""
     if not NUMBERS:
         raise OSError(errno.ENOSYS, f"there is no system-call filter for {os.uname().machine}")
     program = _program(profile)

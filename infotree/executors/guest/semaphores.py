@@ -1,6 +1,6 @@
 """Lets `multiprocessing` work under Landlock, which keeps it out of /dev/shm: the trainer has files there.
 
-Every Python of such a sandbox imports this at its start, as a module of its own. It imports nothing until it is needed.
+Every Python process in such a sandbox imports this file at startup, as a standalone module. Slow imports are lazy.
 """
 
 import os
@@ -20,7 +20,7 @@ class _Finder:
 
             def load_and_redirect(module: object) -> None:
                 load(module)  # type: ignore[arg-type]
-                vars(module)["Arena"]._dir_candidates = []  # so it takes the temporary folder
+                vars(module)["Arena"]._dir_candidates = []  # so that it uses the temporary folder
 
             vars(spec.loader)["exec_module"] = load_and_redirect
             return spec
@@ -37,7 +37,7 @@ def _replace_semaphores() -> None:
     import mmap
 
     class SemLock(_multiprocessing.SemLock):
-        """The same semaphore, in a mapped file of the sandbox's own."""
+        """A `multiprocessing` semaphore that lives in a mapped file in the sandbox's temporary folder."""
 
         name = None
         _memory: mmap.mmap

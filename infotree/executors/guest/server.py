@@ -1,4 +1,4 @@
-"""The supervisor. It serves each of the host's connections in a thread, and ends everything when the host goes."""
+"""The supervisor. It serves each of the host's connections in a thread, and stops everything when the host exits."""
 
 import json
 import os
@@ -18,15 +18,17 @@ from . import container, keeper, landlock, linux, warm, wire
 from .errors import Lost, Unforkable
 from .gate import Gate
 from .mounted import MountedSpace
-from .plain import PlainSpace, Site
+from .plain import PlainSpace, SpaceConfig
 from .spaces import Space
-from .states import Sandbox, Snapshot, State
+from .states import GuestSandbox, GuestSnapshot, GuestState
 
 
-class Server:
-    def __init__(self, warm: Snapshot, limits: dict[str, int]) -> None:
+class Supervisor:
+    """The holder of all sandboxes and snapshots, which carries out the host's requests on them."""
+
+    def __init__(self, warm: GuestSnapshot, limits: dict[str, int]) -> None:
         self._warm, self._limits = warm, limits
-        self._states: dict[int, State] = {}
+        self._states: dict[int, GuestState] = {}
 
     def listen(self, control: socket.socket) -> None:
         while True:
@@ -45,7 +47,7 @@ class Server:
                 reply = self._answer(request, body, connection.fileno())
                 try:
                     wire.send(connection, *reply)
-                except OSError:  # the host was interrupted, and will never learn of what was made
+                except OSError:  # the host was interrupted, and will never learn of the new sandbox or snapshot
                     self._close(request.get("new"))
                     return
                 del body, reply
@@ -58,7 +60,7 @@ class Server:
         except Exception as error:
             if isinstance(error, OSError) and request["op"] in ("read", "write"):
                 return {"error": "file", "errno": error.errno}, b""
-            if request["op"] != "fork":  # what state it is in is no longer known
+            if request["op"] != "fork":  # the sandbox's state is now unknown
                 self._close(request.get("id"))
             elif not self._warm.worker.is_alive():
                 os.kill(os.getpid(), signal.SIGTERM)  # the host starts another supervisor
@@ -70,10 +72,10 @@ class Server:
             self._close(request["id"])
             return {}, b""
         state = self._states.get(request["id"]) if request["id"] else self._warm
-        if isinstance(state, Snapshot):
+        if isinstance(state, GuestSnapshot):
             self._states[request["new"]] = state.fork()
             return {}, b""
-        if not isinstance(state, Sandbox):
+        if not isinstance(state, GuestSandbox):
             raise Lost("it died earlier")
         with state.lock:
             if state.closed:
@@ -100,7 +102,7 @@ def spawn(target: Callable[..., object], *arguments: object) -> None:
 
 
 def _fail(failure: threading.ExceptHookArgs) -> None:
-    """Without one of its threads the supervisor might hang the host, so it stops."""
+    """Stop the supervisor when one of its threads fails, since the host might otherwise hang."""
     traceback.print_exception(failure.exc_value)
     os.kill(os.getpid(), signal.SIGTERM)
 
@@ -108,25 +110,27 @@ def _fail(failure: threading.ExceptHookArgs) -> None:
 def main() -> None:
     config = json.loads(sys.argv[1])
     if config["walls"] != "namespaces":
-        keeper.stay_behind(config["folder"], config["control"])
+        keeper.fork_with_cleanup(config["folder"], config["control"])
     serve(config)
 
 
 def _first_space(config: dict[str, Any], stack: ExitStack) -> Space:
     walls, disk = config["walls"], config["limits"]["disk"]
-    if walls == "namespaces":  # the kernel clears up, when process 1 of the namespace exits
+    if walls == "namespaces":  # the kernel cleans up when process 1 of the namespace exits
         return MountedSpace(disk)
     if walls == "container":
-        return container.ContainerSpace(container.site(disk))
+        return container.ContainerSpace(container.space_config(disk))
     folder = tempfile.mkdtemp(prefix="infotree-", dir=config["folder"]) if walls == "machine" else config["folder"]
-    stack.callback(keeper.clear_up, folder)
+    stack.callback(keeper.clean_up, folder)
     rules = partial(landlock.rules, readable=config["readable"]) if walls == "landlock" else None
-    return PlainSpace(Site(os.path.realpath(folder), None if walls == "machine" else disk, rules))
+    return PlainSpace(SpaceConfig(os.path.realpath(folder), None if walls == "machine" else disk, rules))
 
 
 def serve(config: dict[str, Any]) -> None:
-    """`config["walls"]` says what surrounds the sandboxes: "namespaces", "landlock", a "container" for each tree, a
-    "machine" for each branch, or "none".
+    """Run the supervisor until the host disconnects.
+
+    `config["walls"]` names the isolation: "namespaces", "landlock", a "container" for each tree, a "machine" for each
+    branch, or "none".
     """
     control = socket.socket(fileno=config["control"])
     if not os.path.exists(f"/proc/self/task/{os.getpid()}/children"):
@@ -141,7 +145,7 @@ def serve(config: dict[str, Any]) -> None:
     try:
         worker, listener = warm.start(config, gate)
     except Lost:
-        sys.exit(1)  # it has said why
+        sys.exit(1)  # the worker has already printed the reason
     signal.signal(signal.SIGCHLD, signal.SIG_IGN)
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(1))
     threading.excepthook = _fail
@@ -152,5 +156,5 @@ def serve(config: dict[str, Any]) -> None:
             spawn(gate.serve, listener)
         with suppress(ConnectionError):
             wire.send(control, {})
-            Server(Snapshot(worker, space), config["limits"]).listen(control)
+            Supervisor(GuestSnapshot(worker, space), config["limits"]).listen(control)
     os._exit(0)

@@ -23,7 +23,7 @@ from .interpreter import say
 
 globals()["__builtins__"] = dict(vars(builtins))
 
-_INPUT, _STATE = 250, 251  # descriptors that scripts do not pick
+_INPUT, _STATE = 250, 251  # descriptors that shell code is unlikely to use
 _END = b"\0end\0"
 
 # Prints the commands that rebuild this shell. Options come last, since they change how the rest is read.
@@ -41,13 +41,13 @@ builtin trap - EXIT;
 builtin printf '\0end\0'
 """.replace("\n", " ")
 # One line, which bash parses before the code can define an alias.
-_SCRIPT = (
+_WRAPPER = (
     f"__state=$(</dev/fd/{_INPUT}); exec {_INPUT}<&-; "
     'builtin eval "builtin unset __state; $__state" 252>&2 >/dev/null 2>&1; '
     f'builtin eval "$__code" {_STATE}>&-; '
     f"{{ __status=$?; {{ {_SAVE}; }} >&{_STATE} || builtin :; builtin exit $__status; }} >/dev/null 2>&1"
 )
-# Variables that bash, or the script above, keeps itself.
+# Variables that bash or the wrapper above sets itself, and that are not restored.
 _NOT_CARRIED = re.compile(
     rb"^declare -\S+ (BASH(OPTS|PID)"
     rb"|BASH_(ALIASES|ARG[CV]0?|CMDS|COMMAND|EXECUTION_STRING|LINENO|SOURCE|SUBSHELL|VERSINFO)"
@@ -57,7 +57,9 @@ _NOT_CARRIED = re.compile(
 )
 
 
-class Shell:
+class RespawningShell:
+    """A shell whose state persists although every call starts a new bash."""
+
     def __init__(self, bash: str, folder: str, variables: dict[str, str]) -> None:
         self._bash = bash
         exports = " ".join(quote(f"{name}={value}") for name, value in variables.items())
@@ -66,7 +68,7 @@ class Shell:
         self._traced = False
 
     def run(self, code: str) -> bool:
-        """Run a command. Returns whether it succeeded; raises `ChildProcessError` if a signal killed the shell."""
+        """Run a command and return whether it succeeded. Raise `ChildProcessError` if a signal killed the shell."""
         if "\0" in code:
             say("bash: a command cannot hold a NUL character\n")
             return False
@@ -82,15 +84,15 @@ class Shell:
             say(f"[The shell exited with status {status}. Its directory and variables are as before this call.]\n")
         return status == 0
 
-    def _spawn(self, script: bytes) -> tuple[int, bytes]:
+    def _spawn(self, commands: bytes) -> tuple[int, bytes]:
         (their_input, our_input), (our_state, their_state) = pipe(), pipe()
         try:
             try:
                 moves = [(POSIX_SPAWN_DUP2, their_input, _INPUT), (POSIX_SPAWN_DUP2, their_state, _STATE)]
-                arguments, defaults = ["bash", "--norc", "-c", _SCRIPT], (SIGCHLD, SIGPIPE, SIGXFSZ)
+                arguments, defaults = ["bash", "--norc", "-c", _WRAPPER], (SIGCHLD, SIGPIPE, SIGXFSZ)
                 pid = posix_spawn(self._bash, arguments, {}, file_actions=moves, setsigmask=(), setsigdef=defaults)
-                while script:
-                    script = script[write(our_input, script) :]
+                while commands:
+                    commands = commands[write(our_input, commands) :]
             finally:
                 for fd in (their_input, our_input, their_state):
                     close(fd)
@@ -100,7 +102,10 @@ class Shell:
 
 
 def _collect(pid: int, fd: int) -> tuple[int, bytes]:
-    """Read the state until bash exits. A background job may hold the pipe open for longer."""
+    """Read the saved state until bash exits, and return the exit status and the state.
+
+    This does not wait for the pipe to close, since a background job may hold it open for longer.
+    """
     set_blocking(fd, False)
     saved, done, status = b"", 0, 0
     while True:

@@ -10,6 +10,8 @@ from .quota import Quota
 
 
 class Space(ABC):
+    """The base class of the storage for one sandbox's files."""
+
     root: int  # a folder that holds all of the sandbox's files, except while they are `in_place`
     working_folder: str
     temporary_folder: str
@@ -19,25 +21,25 @@ class Space(ABC):
 
     @abstractmethod
     def branch(self, worker: Handle, files: image.Entry | None) -> "Space":
-        """Give a new copy of a worker a space of its own, with those files, or empty for a new episode."""
+        """Return a new space for a newly forked worker, filled with `files`, or empty for a new episode."""
 
     @abstractmethod
     def close(self) -> None:
-        """Free the files. Branching from here still works."""
+        """Free the files. `branch` still works afterwards."""
 
     def in_place(self) -> AbstractContextManager[object]:
-        """Hold this while the worker uses its paths."""
+        """Return a context in which the sandbox's files are at the paths that the worker uses."""
         return nullcontext()
 
     def calling(self, worker: Handle) -> AbstractContextManager[object]:
-        """Hold this during a call."""
+        """Return the context to hold during a call."""
         return self.in_place()
 
-    def set_apart(self, fork: Handle) -> None:  # noqa: B027
-        """Prepare the process that is about to run a call."""
+    def isolate_call(self, fork: Handle) -> None:  # noqa: B027
+        """Isolate the process that is about to run a call, if this kind of space needs that."""
 
     def quota(self, worker: Handle) -> Quota | None:
-        """What holds a call to the limit on disk, if the file system does not."""
+        """Return a `Quota` that enforces a call's disk limit, or None if no quota is needed."""
         return None
 
     def _fill(self, files: image.Entry | None) -> None:

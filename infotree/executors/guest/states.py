@@ -9,13 +9,13 @@ from contextlib import contextmanager
 from typing import BinaryIO
 
 from . import descriptors, image
-from .call import Call
+from .call import CallRunner
 from .errors import Lost, Unforkable
 from .handle import Handle
 from .spaces import Space
 
 
-class State:
+class GuestState:
     """A worker and its files. Hold `lock` to use or close it."""
 
     def __init__(self, worker: Handle, space: Space, files: image.Entry | None = None) -> None:
@@ -29,13 +29,13 @@ class State:
             self.worker.close()
 
 
-class Snapshot(State):
-    """Without files it is the warm interpreter, and its forks are new episodes."""
+class GuestSnapshot(GuestState):
+    """A saved state. The snapshot without files is the warm interpreter, whose forks are new episodes."""
 
     directory: str
     open_files: list[descriptors.OpenFile]
 
-    def fork(self) -> "Sandbox":
+    def fork(self) -> "GuestSandbox":
         with self.lock:
             if self.closed:
                 raise Lost("it is closed")
@@ -43,7 +43,7 @@ class Snapshot(State):
         sandbox = None
         try:
             space = self.space.branch(worker, self.files)
-            sandbox = Sandbox(worker, space, self.files)
+            sandbox = GuestSandbox(worker, space, self.files)
             with space.in_place():
                 if self.files:
                     worker.ask("reopen", self.directory, self.open_files)
@@ -57,21 +57,21 @@ class Snapshot(State):
         return sandbox
 
 
-class Sandbox(State):
+class GuestSandbox(GuestState):
     def run(
         self, language: str, code: str, timeout: float, limits: dict[str, int], host: int
     ) -> tuple[dict[str, object], bytes]:
-        call = Call(self.worker, self.space, limits, host)
+        call = CallRunner(self.worker, self.space, limits, host)
         try:
             with self.space.calling(self.worker):
                 return call.run(language, code, timeout)
         finally:
             self.worker = call.worker
 
-    def snapshot(self) -> Snapshot:
+    def snapshot(self) -> GuestSnapshot:
         pid = self.worker.pid
         try:
-            # A fork of an earlier snapshot passes a descriptor through the worker.
+            # Lock the worker: forking an earlier snapshot briefly gives it an extra descriptor.
             with self.space.in_place(), self.worker.lock:
                 self.worker.ask("settle")
                 descriptors.check_mappings(pid, self.space.folders)
@@ -81,7 +81,7 @@ class Sandbox(State):
             if not self.worker.is_alive():
                 raise Lost("its process is gone") from None
             raise Unforkable(f"its files could not be read ({error})") from None
-        snapshot = Snapshot(self.worker.share(), self.space, self.files)
+        snapshot = GuestSnapshot(self.worker.share(), self.space, self.files)
         snapshot.directory, snapshot.open_files = directory, open_files
         return snapshot
 

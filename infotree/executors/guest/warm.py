@@ -1,4 +1,4 @@
-"""Starts the warm interpreter, from which every episode is forked."""
+"""Starts the warm interpreter, which has the modules preloaded and from which every episode is forked."""
 
 import importlib
 import os
@@ -12,13 +12,13 @@ from typing import Any, NoReturn
 
 from . import handle, landlock, linux, seccomp
 from .gate import Gate
-from .worker import CHANNEL, Worker
+from .worker import CHANNEL, SandboxWorker
 
 _HUGE_PAGE = 2 << 20
 
 
 def start(config: dict[str, Any], gate: Gate) -> tuple[handle.Handle, int | None]:
-    """Returns its handle, and the descriptor for the gate. Call this before any thread starts."""
+    """Start the warm interpreter. Return its handle and the gate's descriptor. Call this before any thread starts."""
     ours, theirs = handle.channel()
     if (pid := os.fork()) == 0:
         try:
@@ -29,7 +29,7 @@ def start(config: dict[str, Any], gate: Gate) -> tuple[handle.Handle, int | None
             os._exit(1)
     theirs.close()
     worker = handle.Handle(ours, gate, pid)
-    ours.settimeout(None)  # imports take as long as they take; the host has a deadline
+    ours.settimeout(None)  # imports may be slow, and the host has its own deadline
     _, fds = worker.receive()
     ours.settimeout(handle.PATIENCE)
     return worker, fds[0] if fds else None
@@ -43,7 +43,7 @@ def _become_worker(config: dict[str, Any], channel: socket.socket) -> NoReturn:
     walls = config["walls"]
     linux.prctl(linux.PR_SET_DUMPABLE, 1)  # or its files in /proc would be root's
     with suppress(OSError):
-        linux.write_setting("/proc/self/oom_score_adj", "1000")  # the kernel should kill these before the trainer
+        linux.write_setting("/proc/self/oom_score_adj", "1000")  # the kernel should kill workers before the trainer
     if walls == "namespaces":
         linux.unshare(linux.CLONE_NEWUSER)
         linux.map_user(0)
@@ -59,9 +59,9 @@ def _become_worker(config: dict[str, Any], channel: socket.socket) -> NoReturn:
         except Exception as error:
             raise ImportError(f"cannot preload {name}: {error}") from None
     _limit(config["limits"], walls == "namespaces")
-    worker = Worker(bash, unhide=walls == "container")
+    worker = SandboxWorker(bash, unhide=walls == "container")
     sys.path[0], sys.argv = "", [""]
-    _gather_pages()
+    _use_huge_pages()
     listener = None
     try:
         listener = seccomp.install(_profile(walls))
@@ -77,7 +77,10 @@ def _become_worker(config: dict[str, Any], channel: socket.socket) -> NoReturn:
 
 
 def _profile(walls: str) -> seccomp.Profile:
-    """Forks wait for the gate only where `sh` is bash: dash gives up when a signal interrupts that wait."""
+    """Return the seccomp profile for a kind of isolation.
+
+    Forks wait for the gate only where `sh` is bash, because dash fails if a signal interrupts that wait.
+    """
     if walls == "namespaces":
         return seccomp.Profile(seccomp.FORKS)
     if walls == "container":
@@ -88,21 +91,21 @@ def _profile(walls: str) -> seccomp.Profile:
 
 
 def _can_read_memory() -> bool:
-    """Whether the supervisor may read a path from a worker's memory, which Yama can forbid."""
+    """Return whether the supervisor may read a path from a worker's memory, which Yama can forbid."""
     with suppress(OSError), open("/proc/sys/kernel/yama/ptrace_scope") as file:
         return int(file.read()) < 2
     return True
 
 
-def _gather_pages() -> None:
-    """Most of the cost of a fork and of its exit is for each page, so hold the imported modules in few large ones."""
+def _use_huge_pages() -> None:
+    """Move the imported modules to huge pages, since most of the cost of a fork and its exit is per page."""
     with open("/proc/self/maps") as file:
         regions = [line.split() for line in file]
     for span, access, _, _, _, *name in regions:
         if access == "rw-p" and name in ([], ["[heap]"]):
             start, end = (int(address, 16) for address in span.split("-"))
             for page in range(start + -start % _HUGE_PAGE, end - _HUGE_PAGE + 1, _HUGE_PAGE):
-                linux.use_huge_pages(page, page + _HUGE_PAGE)  # one at a time: the kernel stops at one that is unused
+                linux.use_huge_pages(page, page + _HUGE_PAGE)  # one by one: the kernel stops at an unused page
 
 
 def _limit(limits: dict[str, int], own_disk: bool) -> None:

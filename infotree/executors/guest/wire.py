@@ -1,4 +1,4 @@
-"""Messages between the host and the supervisor: a JSON object and a run of bytes, both bounded."""
+"""Messages between the host and the supervisor: a JSON header and a body of bytes, both limited in size."""
 
 import json
 import socket
@@ -25,12 +25,12 @@ def send(connection: socket.socket, header: Header, body: bytes = b"") -> None:
 
 
 def receive(connection: socket.socket, max_body: int, deadline: float | None = None) -> tuple[Header, bytes]:
-    """Read one message. Raises `ValueError` if it is malformed, and `OSError` if it is late or cut off."""
+    """Read one message. Raise `ValueError` if it is malformed, and `OSError` if it is late or cut off."""
     return unpack(lambda size: _read(connection, size, deadline), max_body)
 
 
 def unpack(read: Callable[[int], bytes], max_body: int) -> tuple[Header, bytes]:
-    """Take one message from a function that returns exactly as many bytes as it is asked for."""
+    """Read one message with `read`, which must return exactly as many bytes as it is asked for."""
     header_size, body_size = _SIZES.unpack(read(_SIZES.size))
     if header_size > _MAX_HEADER or body_size > max_body:
         raise ValueError("the message is too long")

@@ -1,4 +1,4 @@
-"""A process that holds one state, and waits for the supervisor's orders."""
+"""A process that holds the state of one sandbox or snapshot, and waits for the supervisor's commands."""
 
 import builtins
 import gc
@@ -36,7 +36,7 @@ from typing import Any, NoReturn
 
 from . import landlock, linux
 from .interpreter import Interpreter, say
-from .shell import Shell
+from .shell import RespawningShell
 
 globals()["__builtins__"] = dict(vars(builtins))
 
@@ -45,8 +45,11 @@ PACKET = 1 << 15
 _ALL_SIGNALS = tuple(valid_signals())
 
 
-class Worker:
-    """Each public method is an order. Its arguments are the order's, followed by the descriptors sent with it."""
+class SandboxWorker:
+    """The command loop of a worker process.
+
+    A command names a public method, which is called with the command's arguments and then any descriptors sent with it.
+    """
 
     def __init__(self, bash: str, unhide: bool) -> None:
         self._channel = socket(fileno=CHANNEL)
@@ -80,7 +83,7 @@ class Worker:
         try:
             pid = _fork_among_threads() if count_threads() else linux.fork()
         except OSError:
-            pid = -1  # the closed channel says so; an answer on ours would be taken for that of the next order
+            pid = -1  # closing `channel` reports the failure; a reply would be mistaken for the next command's
         if pid == 0:
             dup2(channel, CHANNEL, inheritable=False)
         close(channel)
@@ -91,11 +94,11 @@ class Worker:
             self.reply(f"ok {getpid()}")
 
     def collect(self, pid: int) -> None:
-        """Wait for the watched copy to exit, and report how it did."""
+        """Wait for the watched copy to exit, and reply with its exit code."""
         self.reply(f"ok {waitstatus_to_exitcode(waitpid(pid, 0)[1])}")
 
     def unwatch(self) -> None:
-        """Leave children to the kernel again, and clear away those that have died. It has no answer."""
+        """Let the kernel reap children again, and reap any that have already exited. Send no reply."""
         signal(SIGCHLD, SIG_IGN)
         try:
             while waitpid(-1, WNOHANG)[0]:
@@ -104,7 +107,7 @@ class Worker:
             pass
 
     def isolate(self, flags: int, kept: int) -> None:
-        """Move to new namespaces, then give up every capability but those `kept` in reserve."""
+        """Move to new namespaces and drop all capabilities. The capabilities in `kept` stay permitted but inactive."""
         if not flags & linux.CLONE_NEWUSER:
             linux.set_capabilities(kept, kept)
         linux.unshare(flags)
@@ -120,19 +123,19 @@ class Worker:
 
     def begin(self, folder: str, temporary: str) -> None:
         """Turn a copy of the warm interpreter into a new episode."""
-        if self._unhide:  # from a supervisor that has no capability to see through it
+        if self._unhide:  # the supervisor lacks the capability to inspect a non-dumpable process
             linux.prctl(linux.PR_SET_DUMPABLE, 1)
         self._folder, self._interpreter.figures.folder = folder, temporary
         chdir(folder)
         caches = dict.fromkeys(("MPLCONFIGDIR", "XDG_CACHE_HOME"), f"{temporary}/.cache")  # not among the task's files
         os.environ.update(caches, HOME=folder, TMPDIR=temporary)
-        self._shell = Shell(self._bash, folder, dict(os.environ))
+        self._shell = RespawningShell(self._bash, folder, dict(os.environ))
         for seed in self._seeders:
             seed()
         self.reply("ok")
 
     def reopen(self, directory: str, files: list[tuple[int, str, int, int, bool, int]]) -> None:
-        """Swap the directory and open files of the source for this branch's own."""
+        """Replace the current directory and open files inherited from the source with this branch's own copies."""
         chdir(directory)
         for fd, path, flags, offset, inheritable, twin in files:
             if twin != fd:
@@ -146,7 +149,7 @@ class Worker:
         self.reply("ok")
 
     def settle(self) -> None:
-        """Answer once the last order is done with: it may close a descriptor after its own answer."""
+        """Reply once the previous command has finished, since a command may close a descriptor after replying."""
         self.reply("ok")
 
     def seek(self, offsets: dict[int, int]) -> None:
@@ -158,7 +161,7 @@ class Worker:
         self.reply("ok")
 
     def open(self, path: str, flags: int, make_folders: bool) -> None:
-        """Open a file with the rights of the model's code, and hand it over."""
+        """Open a file with the rights of the model's code, and send its descriptor to the supervisor."""
         if not path.startswith("/"):
             path = f"{self._folder}/{path}"
         for end in range(1, len(path) if make_folders else 0):
@@ -216,7 +219,7 @@ class Worker:
         self._paused = (mask, signal(SIGCHLD, SIG_IGN), collecting, depth, trace, profile)
 
     def _prepare_to_wait(self) -> None:
-        """Fail now, while the call can still be undone, if this process could not serve another."""
+        """Fail now, while the call can still be undone, if this process could not run another call."""
         if any(0 <= getrlimit(limit)[0] < (start if start >= 0 else 1 << 62) for limit, start in self._limits):
             raise OSError("The limits on open files and processes cannot be lowered.")
         for fd in (*pipe(), *pipe(), *pipe()):
@@ -240,7 +243,7 @@ class Worker:
 
 
 def _fork_among_threads(get: Any = random.getstate, put: Any = random.setstate) -> int:
-    """Python's own fork clears away the threads that the child lacks, but it also reseeds `random`."""
+    """Fork with `os.fork`, which cleans up the threads that the child lacks, and undo its reseeding of `random`."""
     state = get()
     pid = fork()
     put(state)
@@ -248,7 +251,10 @@ def _fork_among_threads(get: Any = random.getstate, put: Any = random.setstate) 
 
 
 def _find_seeders() -> list[Callable[[], object]]:
-    """The generators that importing made, which every episode would otherwise inherit in the same state."""
+    """Return the seed functions of the random generators that imports created.
+
+    Without reseeding, every episode would inherit these generators in the same state.
+    """
     seeders: list[Callable[[], object]] = []
     if "numpy" in sys.modules:
         seeders.append(importlib.import_module("numpy.random").seed)

@@ -1,4 +1,4 @@
-"""The host's side of a machine. A host starts `program(...)` in the machine as root, and carries lines to and fro."""
+"""The host's side of a machine. The host runs `program(...)` in the machine as root, and exchanges lines with it."""
 
 import base64
 import functools
@@ -24,7 +24,7 @@ for name, source in {sources!r}:
 
 
 def program(output_limit: int, socket: str | None = None) -> str:
-    """Python source that serves requests on its standard streams, or else on a Unix socket at that path."""
+    """Return Python source that serves requests on its standard streams, or on the Unix socket at `socket`."""
     start = f"serve({output_limit})" if socket is None else f"listen({output_limit}, {socket!r})"
     return f"{_loader()}module.{start}\n"
 
@@ -51,7 +51,7 @@ class ServedMachine(Machine):
         match value := self._act("run", code, timeout, timeout=timeout):
             case [str(output), "ok" | "error" | "timeout" | "crash" as status]:
                 return Result(output, status)
-        raise _improper(value)
+        raise _bad_reply(value)
 
     def execute(self, argv: Sequence[str], timeout: float) -> Exit:
         if isinstance(argv, str) or not argv:
@@ -60,7 +60,7 @@ class ServedMachine(Machine):
         match value := self._act("execute", list(argv), timeout, timeout=timeout):
             case [int() | None as code, str(stdout), str(stderr)]:
                 return Exit(code, stdout, stderr)
-        raise _improper(value)
+        raise _bad_reply(value)
 
     def write_file(self, path: str, data: bytes) -> None:
         self._act("write_file", _checked(path), base64.b64encode(data).decode())
@@ -70,10 +70,10 @@ class ServedMachine(Machine):
         try:
             return base64.b64decode(value)
         except (TypeError, ValueError):
-            raise _improper(value) from None
+            raise _bad_reply(value) from None
 
     def _act(self, name: str, *arguments: Any, timeout: float = 0) -> Any:
-        """A request that may change the machine."""
+        """Send a request that may change the machine. A subclass can override this to record requests for replay."""
         return self._request(name, *arguments, timeout=timeout)
 
     def _request(self, name: str, *arguments: Any, timeout: float = 0) -> Any:
@@ -81,7 +81,7 @@ class ServedMachine(Machine):
         try:
             reply = json.loads(line)
         except (ValueError, RecursionError):
-            raise _improper(line) from None
+            raise _bad_reply(line) from None
         match reply:
             case {"value": value}:
                 return value
@@ -89,10 +89,10 @@ class ServedMachine(Machine):
                 raise OSError(number, error, arguments[0])
             case {"error": error}:
                 raise SandboxError(f"The machine failed to {name}: {error}")
-        raise _improper(line)
+        raise _bad_reply(line)
 
 
-def _improper(reply: object) -> SandboxError:
+def _bad_reply(reply: object) -> SandboxError:
     return SandboxError(f"The machine gave no proper reply: {reply!r:.500}")
 
 

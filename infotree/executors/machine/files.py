@@ -1,4 +1,4 @@
-"""What has changed among a machine's files since it started."""
+"""Tracks which of a machine's files have changed since it started."""
 
 import os
 import stat
@@ -7,7 +7,7 @@ import time
 from infotree.executors.machine.processes import read
 
 _CHUNK = 1 << 20
-_COARSE_CLOCK = 5  # the one that stamps files
+_COARSE_CLOCK = 5  # CLOCK_REALTIME_COARSE, which file timestamps use
 _SPARSE_LOGS = ("/var/log/lastlog", "/var/log/faillog")  # useradd makes holes in them, which nothing depends on
 
 
@@ -16,12 +16,16 @@ class Files:
         self._born = time.clock_gettime_ns(_COARSE_CLOCK)
         mounts = [line.split() for line in read("/proc/mounts").splitlines()]
         self._mounts = {point for _, point, *_ in mounts} | {"/"}
-        # An overlay copies up all the folders above a change, so one that is older than the container holds none.
+        # An overlay copies up every folder above a change, so a folder older than the container holds no change.
         is_overlay = ["/", "overlay"] in [mount[1:3] for mount in mounts] and os.path.exists("/.dockerenv")
         self._created = os.stat("/.dockerenv").st_ctime_ns if is_overlay else 0
 
     def survey(self) -> dict:
-        """A stamp that any change alters, the times of what changed, and whether a layer of an image can hold it."""
+        """Summarize the changed files.
+
+        Return a stamp that any change alters, the files' times, the new folders, and whether an image layer can hold
+        all the changes.
+        """
         changed = self._changed()
         newest = max((status.st_ctime_ns for status, _ in changed.values()), default=0)
         for _ in range(20):  # a further change within the same tick would leave the stamp as it is
@@ -31,7 +35,7 @@ class Files:
         return {
             "stamp": hash(tuple((path, s.st_ino, s.st_ctime_ns) for path, (s, _) in sorted(changed.items()))),
             "times": {path: (s.st_atime_ns, s.st_mtime_ns) for path, (s, _) in changed.items()},
-            # On an overlay, a folder that the image has too counts one link.
+            # On an overlay, a folder that also exists in the image has a link count of 1.
             "folders": [
                 p for p, (s, _) in changed.items() if self._created and stat.S_ISDIR(s.st_mode) and s.st_nlink > 1
             ],
@@ -39,7 +43,7 @@ class Files:
         }
 
     def describe(self) -> dict[str, list]:
-        """The mode, owner and content of everything that changed."""
+        """Return the mode, owner, link count, attributes and content digest of every changed file."""
         described = {}
         for path, (status, _) in self._changed().items():
             try:
@@ -69,7 +73,7 @@ class Files:
 
 
 def remake(folders: list[str]) -> None:
-    """Make folders anew. On an overlay, those of the image cannot be renamed, and `ls -l` gives them one link."""
+    """Recreate folders in place. On an overlay, a folder from the image cannot be renamed and shows one link."""
     for folder in sorted(folders, reverse=True):
         status, new = os.stat(folder), os.path.join(os.path.dirname(folder), ".infotree-folder")
         os.mkdir(new)
@@ -82,22 +86,26 @@ def remake(folders: list[str]) -> None:
 
 
 def set_times(times: dict[str, list[int]]) -> None:
-    """A layer rounds times to seconds, which would change the order of `ls -t`, and drops access times."""
+    """Restore file times. An image layer drops access times and rounds the rest to seconds, reordering `ls -t`."""
     for path, (accessed, modified) in sorted(times.items(), reverse=True):
         os.utime(path, ns=(accessed, modified), follow_symlinks=False)
 
 
 def set_repeats(path: str, count: int) -> None:
-    """Make a file that repeats one text hold it `count` times."""
+    """Rewrite a file that consists of one repeated text, so that the text appears `count` times."""
     with open(path, "r+b") as file:
-        unit = _unit(file.read())
+        unit = _repeated_unit(file.read())
         file.seek(0)
         file.write(unit * count)
         file.truncate()
 
 
 def _fits_layer(path: str, status: os.stat_result) -> bool:
-    """A layer drops sockets and extended attributes and fills holes, and a write to it parts hard links."""
+    """Return whether an image layer can store this file exactly.
+
+    A layer drops sockets and extended attributes and fills holes, and writing to a file from a layer breaks its hard
+    links.
+    """
     if stat.S_ISREG(status.st_mode):
         has_holes = status.st_blocks * 512 < status.st_size and path not in _SPARSE_LOGS
         if has_holes or status.st_nlink > 1:
@@ -113,7 +121,10 @@ def _xattrs(path: str) -> list[str]:
 
 
 def _content(path: str, status: os.stat_result) -> tuple[str, int]:
-    """A digest of some text, and how many times the file repeats it."""
+    """Return a digest of a file's content and a repeat count.
+
+    If a small file repeats one text, the digest covers a single repeat.
+    """
     import hashlib  # slow to load, and most machines never need it
 
     digest = hashlib.sha256()
@@ -125,7 +136,7 @@ def _content(path: str, status: os.stat_result) -> tuple[str, int]:
         with open(os.open(path, os.O_RDONLY | os.O_NOATIME), "rb", buffering=0) as file:
             data = file.read(_CHUNK)
             if len(data) < _CHUNK:
-                digest.update(unit := _unit(data))
+                digest.update(unit := _repeated_unit(data))
                 return digest.hexdigest(), len(data) // max(len(unit), 1)
             digest.update(b"%d" % status.st_size)
             while data:
@@ -138,5 +149,6 @@ def _content(path: str, status: os.stat_result) -> tuple[str, int]:
     return digest.hexdigest(), 1
 
 
-def _unit(data: bytes) -> bytes:
+def _repeated_unit(data: bytes) -> bytes:
+    """Return the shortest prefix that gives `data` when repeated."""
     return data[: (data + data).find(data, 1)]

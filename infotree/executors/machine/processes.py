@@ -7,18 +7,18 @@ import time
 from _thread import start_new_thread
 from collections.abc import Sequence
 
-TICK = 0.02  # seconds between looks at what cannot be waited for
+TICK = 0.02  # seconds between polls, for events that `select` cannot wait for
 ENVIRONMENT = {
     "HOME": "/root",
     "PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin",
     "TERM": "dumb",
 }
 
-_codes: dict[int, int | None] = {}  # of the children that someone waits for
+_codes: dict[int, int | None] = {}  # the exit code of each spawned child, or None while it runs
 
 
-class Output:
-    """Keeps the start and the end of a stream."""
+class OutputBuffer:
+    """A buffer that keeps the start and the end of a stream, up to `limit` bytes."""
 
     def __init__(self, limit: int) -> None:
         self._limit, self._data, self._cut = limit, bytearray(), 0
@@ -30,7 +30,7 @@ class Output:
             self._cut += excess
 
     def drain(self, fd: int) -> bool:
-        """Take what a pipe holds now. Returns False at its end."""
+        """Read what a pipe holds now, without blocking. Return False at the end of the pipe."""
         if not select.select([fd], [], [], 0)[0]:
             return True
         self.add(data := os.read(fd, 1 << 20))
@@ -55,7 +55,7 @@ def spawn(argv: Sequence[str], streams: Sequence[int]) -> int:
 
 
 def exit_code(pid: int) -> int | None:
-    """The code of a spawned child, as a shell would give it, or None while it runs. Reaps orphans on the way."""
+    """Return a spawned child's exit code as a shell would give it, or None while it runs. Also reap orphans."""
     try:
         while (ended := os.waitpid(-1, os.WNOHANG))[0]:
             if ended[0] in _codes:
@@ -67,7 +67,7 @@ def exit_code(pid: int) -> int | None:
 
 
 def family() -> dict[int, tuple[int, str]]:
-    """The parent and the state of each living descendant of this process."""
+    """Return the parent and the state of each living descendant of this process, by pid."""
     everyone = {}
     for name in filter(str.isdigit, os.listdir("/proc")):
         if fields := read(f"/proc/{name}/stat").rpartition(")")[2].split():
@@ -76,7 +76,7 @@ def family() -> dict[int, tuple[int, str]]:
 
 
 def kill_newer(older: set[int], shell: int | None = None) -> None:
-    """End the processes that a call started, and spare those that older jobs did."""
+    """Kill the processes that a call started. Spare the jobs in `older` and the processes that they started."""
     for _ in range(100):
         table = family()
         parents = {shell, os.getpid()}
@@ -110,7 +110,7 @@ def settle(older: set[int]) -> None:
 def execute(argv: Sequence[str], timeout: float, limit: int) -> tuple[int | None, str, str]:
     older, deadline = set(family()), time.monotonic() + timeout
     (out, out_end), (err, err_end), null = os.pipe(), os.pipe(), os.open(os.devnull, os.O_RDONLY | os.O_CREAT)
-    outputs = {out: Output(limit), err: Output(limit)}
+    outputs = {out: OutputBuffer(limit), err: OutputBuffer(limit)}
     try:
         pid = spawn(argv, (null, out_end, err_end))
     except (OSError, ValueError) as error:
@@ -137,7 +137,7 @@ def execute(argv: Sequence[str], timeout: float, limit: int) -> tuple[int | None
 
 
 def read(path: str) -> str:
-    """A file of /proc, or nothing if its process is gone."""
+    """Return the text of a file in /proc, or "" if its process is gone."""
     try:
         with open(path, "rb") as file:
             return file.read().decode(errors="replace")

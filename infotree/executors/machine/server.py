@@ -1,4 +1,4 @@
-"""Answers the host inside a machine. A request is one line of JSON, `[name, *arguments]`, and so is its reply."""
+"""The server inside a machine. A request is one line of JSON, `[name, *arguments]`, and a reply is one line too."""
 
 import binascii
 import json
@@ -10,17 +10,19 @@ import sys
 from _thread import start_new_thread
 
 from infotree.executors.machine import files, processes
-from infotree.executors.machine.shell import Shell
+from infotree.executors.machine.shell import InteractiveShell
 
 
-class Server:
+class MachineServer:
+    """The handler of the host's requests. Each request names the method to call."""
+
     def __init__(self, limit: int) -> None:
         signal.signal(signal.SIGINT, signal.SIG_DFL)  # with no handler, nothing inside a container can end process 1
         os.environ.update(processes.ENVIRONMENT | {name: os.environ[name] for name in {"PATH"} & set(os.environ)})
         if os.environ.get("LC_CTYPE") == "C.UTF-8":  # Python sets this for itself where there is no locale
             del os.environ["LC_CTYPE"]
         os.umask(0o022)
-        self._limit, self._shell, self._files = limit, Shell(limit), files.Files()
+        self._limit, self._shell, self._files = limit, InteractiveShell(limit), files.Files()
 
     def answer(self, line: bytes) -> bytes:
         name, *arguments = json.loads(line)
@@ -48,26 +50,29 @@ class Server:
         with open(path, "rb") as file:
             return binascii.b2a_base64(file.read()).decode()
 
-    # The rest serves hosts that cannot copy a machine's memory.
+    # The methods below are for hosts that cannot copy a machine's memory, such as Docker.
 
     def survey(self) -> dict:
-        """The state, and whether it is "still": wholly held by a layer of an image, the times and the shell's dump."""
+        """Return the machine's state, and whether it is "still".
+
+        A machine is still if an image layer, the file times and the shell's dump describe it completely.
+        """
         shares_memory = any(processes.read(f"/proc/sysvipc/{kind}").count("\n") > 1 for kind in ("shm", "sem", "msg"))
-        is_plain = self._shell.is_plain() and not shares_memory  # first, since a job could write on its way out
+        is_plain = self._shell.is_plain() and not shares_memory  # checked first, since a job could write as it exits
         survey = self._files.survey()
         return survey | {"shell": self._shell.save(), "still": is_plain and survey["fits_layer"]}
 
     def load(self, folders: list[str], times: dict[str, list[int]], shell: dict | None) -> int | None:
-        """Take over a still state whose files are here already. Returns the stamp, or None if the shell differs."""
+        """Restore a checkpoint whose files are already here. Return the files' stamp, or None if the shell differs."""
         files.remake(folders)
         files.set_times(times)
         _go_home()
         return self._files.survey()["stamp"] if shell is None or self._shell.load(shell) else None
 
     def describe(self) -> dict:
-        """What a replay has to arrive at."""
+        """Return the files, jobs and shell state that a replay must reproduce."""
         family = processes.family()
-        # What jobs start comes and goes, such as the `sleep` in a loop, so only jobs and shells are listed.
+        # List the jobs but not their children, which come and go, such as the `sleep` in a loop.
         shells = self._shell.lineage(family)
         listed = [pid for pid, (parent, _) in family.items() if parent in (os.getpid(), *shells)]
         commands = sorted(processes.read(f"/proc/{pid}/cmdline") for pid in listed if pid not in shells)
@@ -75,28 +80,29 @@ class Server:
         return {"files": self._files.describe(), "jobs": commands, "shell": [shell["dump"], shell["status"]]}
 
     def align(self, repeats: dict[str, int], times: dict[str, list[int]]) -> None:
+        """Finish a replay by giving repeating logs the source's lengths, and files the source's times."""
         for path, count in repeats.items():
             files.set_repeats(path, count)
         files.set_times(times)
 
 
 def _go_home() -> None:
-    os.chdir("/root" if os.path.isdir("/root") else "/")  # again and again, since it may have been replaced
+    os.chdir("/root" if os.path.isdir("/root") else "/")  # on every request, since the folder may have been replaced
 
 
 def serve(limit: int) -> None:
-    """Answer on standard input and output, until the input ends."""
-    server = Server(limit)
+    """Answer requests on standard input and output, until the input ends."""
+    server = MachineServer(limit)
     start_new_thread(_exit_with_input, ())
     with open(os.dup(1), "wb") as replies:
-        os.dup2(2, 1)  # writing to /proc/1/fd/1 is a habit in containers
+        os.dup2(2, 1)  # programs in containers often write to /proc/1/fd/1, which would corrupt the replies
         for line in sys.stdin.buffer:
             replies.write(server.answer(line))
             replies.flush()
 
 
 def _exit_with_input() -> None:
-    """The host may die in the middle of a long call."""
+    """Exit as soon as standard input closes, since the host may die in the middle of a long call."""
     watch = select.poll()
     watch.register(0, select.POLLRDHUP)
     watch.poll()
@@ -104,12 +110,12 @@ def _exit_with_input() -> None:
 
 
 def listen(limit: int, path: str) -> None:
-    """Answer one request a connection on a Unix socket, for hosts whose streams do not last."""
+    """Answer one request per connection on a Unix socket, for hosts that cannot keep a stream open."""
     import ctypes
     import socket
 
     ctypes.CDLL(None).prctl(36, 1, 0, 0, 0)  # PR_SET_CHILD_SUBREAPER: orphaned jobs stay our descendants
-    server = Server(limit)
+    server = MachineServer(limit)
     with socket.socket(socket.AF_UNIX) as listener:
         listener.bind(path)
         os.chmod(path, 0o600)

@@ -1,7 +1,7 @@
 """One live, interactive bash, with no terminal.
 
 It reads commands from a socket on its standard input and replies on the same socket. So a shell that `su` opens
-inherits the conversation, and the outer shell takes it up again after `exit`. Prompts go to /dev/null.
+inherits the socket, and the outer shell takes over again after `exit`. Prompts go to /dev/null.
 """
 
 import _socket
@@ -13,7 +13,7 @@ import time
 
 from infotree.executors.machine.processes import (
     TICK,
-    Output,
+    OutputBuffer,
     execute,
     exit_code,
     family,
@@ -40,7 +40,7 @@ _EACH_VARIABLE = (
     f"for __name in {_NAMES}; do case $__name in {_NOT_STATE}) ;; "
     '*) \\builtin %s "$__name";; esac; done; \\builtin unset __name'
 )
-# Prints a script that rebuilds the shell's state. It starts no process, so it works at the limit of processes too.
+# Prints the commands that rebuild the shell's state. It starts no process, so it works at the process limit too.
 _DUMP = (
     r"""for ((__name = ${#DIRSTACK[@]} - 1; __name >= 0; __name--)); do """
     r"""\builtin printf 'cd -- %q; pushd -n . >/dev/null; DIRSTACK[1]=$PWD\n' "${DIRSTACK[__name]}"; done; """
@@ -50,32 +50,32 @@ _DUMP = (
     + r"""; \builtin printf 'set --'; (($#)) && \builtin printf ' %q' "$@"; \builtin echo; \builtin umask -p; """
     r"""\builtin shopt -p; \builtin declare -f; \builtin trap -p; \builtin alias -p; \builtin set +o"""
 )
-# Bash ignores an interrupt that its child did not die of. A trap runs after the child, and so always gets through.
+# Bash ignores an interrupt unless its child died of it. A trap runs after the child exits, so it always takes effect.
 _PREPARE = r"__shell=$$; \set +o history +H; \unset HISTFILE PROMPT_COMMAND TMOUT; \trap '\builtin kill -INT $$' URG"
 _BASH = ["bash", "--noediting", "-i"]
-# Not left to bash, so that a new shell and a restored one look the same in `ps`.
+# Read the rc files here, not at bash's startup, so that new and restored shells look the same in `ps`.
 _READ_RC = "[ -r /etc/bash.bashrc ] && . /etc/bash.bashrc; [ -r ~/.bashrc ] && . ~/.bashrc"
-_PATIENCE = 10  # seconds for the shell's own work
+_PATIENCE = 10  # seconds allowed for the shell to start or to report its state
 
 
 class _Ended(Exception):
-    """The outermost shell is gone, or no longer makes sense."""
+    """The outermost shell has exited, or its replies can no longer be parsed."""
 
 
-class Shell:
-    """Starts at its first command, so that it reads the ~/.bashrc of that time."""
+class InteractiveShell:
+    """A machine's bash session. Bash starts at the first command, so that it reads ~/.bashrc as it is by then."""
 
     def __init__(self, limit: int) -> None:
-        self._limit, self._output = limit, Output(limit)
+        self._limit, self._output = limit, OutputBuffer(limit)
         self._pipe, self._pipe_end = os.pipe()
         self._socket: _socket.socket | None = None
         self._received, self._asked = b"", 0
         self._outermost = self._current = self._status = 0
         self._outermost_dump = self._dump = ""
-        self._first_shape: list[str] = []
+        self._first_process_state: list[str] = []
 
     def run(self, code: str, timeout: float) -> tuple[str, str]:
-        """The output and the status of a call."""
+        """Run code, and return its output and status."""
         if "\0" in code:
             return "bash: a command cannot hold a NUL character\n", "error"
         try:
@@ -85,14 +85,14 @@ class Shell:
             return f"bash: the shell cannot start: {error!r}\n", "crash"
         older, deadline = set(family()), time.monotonic() + timeout
         try:
-            for piece in _pieces(code):
+            for piece in _split_at_shell_changes(code):
                 self._type(piece, deadline)
             settle(older)
             status = "error" if self._status else "ok"
         except TimeoutError:
             output = self._take_output()
             self._interrupt(older)
-            self._take_output()  # the shell's remarks on what was killed
+            self._take_output()  # discard the shell's messages about killed jobs
             return output, "timeout"
         except _Ended:
             self._status = 255 if (ending := exit_code(self._outermost)) is None else ending
@@ -101,31 +101,31 @@ class Shell:
         return self._take_output(), status
 
     def save(self) -> dict:
-        """What `load` needs. It is the whole state only while `is_plain`."""
+        """Return the state that `load` restores. The state is complete only while `is_plain` is true."""
         unread = self._take_output()
         self._output.add(unread.encode())
         return {"dump": self._dump, "status": self._status, "unread": unread}
 
     def load(self, saved: dict) -> bool:
-        """Take over a saved state, and say whether all of it arrived."""
+        """Restore a saved state, and return whether all of it was restored."""
         self._outermost_dump = saved["dump"]
         if saved["dump"]:
             try:
                 self._start()
             except (_Ended, TimeoutError, OSError):
                 return False
-        self._status, self._output = saved["status"], Output(self._limit)
+        self._status, self._output = saved["status"], OutputBuffer(self._limit)
         self._output.add(saved["unread"].encode())
         return self._dump == saved["dump"]
 
     def is_plain(self) -> bool:
-        """Whether nothing runs but the outermost shell, and a dump holds all that was done to that."""
+        """Return whether only the outermost shell is running, and a dump captures all of its state."""
         if self._socket is None:
             return not family()
-        return set(family()) == {self._outermost} and self._shape() == self._first_shape
+        return set(family()) == {self._outermost} and self._process_state() == self._first_process_state
 
     def lineage(self, table: dict[int, tuple[int, str]]) -> list[int]:
-        """The shell that listens now, and the processes around it."""
+        """Return the pids of the shell that now reads commands and of its ancestors."""
         pids = [self._current]
         while pids[-1] in table:
             pids.append(table[pids[-1]][0])
@@ -144,7 +144,7 @@ class Shell:
                 self._open("")
         self._status = status
 
-    def _open(self, script: str) -> None:
+    def _open(self, commands: str) -> None:
         self._stop()
         self._socket, theirs = _socket.socketpair()
         self._socket.settimeout(_PATIENCE)
@@ -155,9 +155,9 @@ class Shell:
         finally:
             theirs.close()
             os.close(null)
-        self._send(f"{_PREPARE}; {_source(script)} </dev/null")
+        self._send(f"{_PREPARE}; {_source(commands)} </dev/null")
         self._catch_up(time.monotonic() + _PATIENCE)
-        self._first_shape = self._shape()
+        self._first_process_state = self._process_state()
 
     def _stop(self) -> None:
         if self._socket is not None:
@@ -173,7 +173,7 @@ class Shell:
         self._catch_up(deadline)
 
     def _catch_up(self, deadline: float) -> None:
-        """Wait until a shell listens again, which may be a new one, and note its state."""
+        """Wait until a shell, possibly a new one, reads commands again, and record its state."""
         reply = self._ask(r'\command printf %s "$$,${__shell-},$-"', deadline)
         if not (parts := re.fullmatch(r"(\d+),(\d+),(.*),(\w*)", reply)):  # as when a DEBUG trap prints
             raise _Ended
@@ -208,7 +208,10 @@ class Shell:
         kill_newer(older)
 
     def _ask(self, command: str, deadline: float, then: str = "") -> str:
-        """The last exit status, a comma, and what a command prints. Any POSIX shell can run the frame around it."""
+        """Run a command, and return the previous exit status, a comma, and the command's output.
+
+        The markers around the reply work in any POSIX shell.
+        """
         self._asked += 1
         number = self._asked
         start, stop = (f"\\command printf '\\001{number}{mark}" for mark in (":%s,' $?", ".'"))
@@ -242,15 +245,15 @@ class Shell:
 
     def _take_output(self) -> str:
         self._output.drain(self._pipe)
-        output, self._output = self._output, Output(self._limit)
+        output, self._output = self._output, OutputBuffer(self._limit)
         return output.text()
 
-    def _shape(self) -> list[str]:
-        """What a dump leaves out: descriptors, limits, priority, user, and whether the directory is still there."""
+    def _process_state(self) -> list[str]:
+        """Return the state that a dump omits: descriptors, limits, priority, user, and whether the cwd exists."""
         folder = f"/proc/{self._outermost}"
         deadline = time.monotonic() + _PATIENCE
         while read(f"{folder}/stat").rpartition(") ")[2][:1] in ("R", "D") and time.monotonic() < deadline:
-            time.sleep(0.001)  # it has replied, but has yet to undo the reply's redirection
+            time.sleep(0.001)  # the shell has replied, but has yet to undo the reply's redirection
         try:
             links = {os.readlink(f"{folder}/fd/{fd}") + fd for fd in os.listdir(f"{folder}/fd") if int(fd) < 255}
             links.add(str(os.stat(f"{folder}/cwd").st_nlink > 0 and os.path.exists(os.readlink(f"{folder}/cwd"))))
@@ -262,13 +265,13 @@ class Shell:
 
 
 def _source(code: str) -> str:
-    """A line that runs code as a file, in which an open quote ends and jobs are not announced with their ids."""
+    """Return a line that sources `code` as a file, so that an open quote ends with it and job ids are not printed."""
     escaped = code.replace("\\", "\\\\").replace("'", "\\'").replace("\n", "\\n").replace("\r", "\\r")
     return f"\\builtin . /dev/fd/19 19<<<$'{escaped}'"
 
 
-def _pieces(code: str) -> list[str]:
-    """Code cut after each line that opens or leaves a shell, so that the next shell gets the rest, as if typed."""
+def _split_at_shell_changes(code: str) -> list[str]:
+    """Split code after each line that opens or leaves a shell, so that the next shell gets the rest, as if typed."""
     pieces, lines = [], []
     for line in code.split("\n"):
         lines.append(line)

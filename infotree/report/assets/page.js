@@ -40,7 +40,7 @@ function listTrees(found, count) {
     };
     const where = [runs.length > 1 && tree.run, `step ${tree.step}`, tree.part === "evaluation" && "evaluation", tree.sample && `sample ${tree.sample}`];
     const button = html("button", { class: "entry", click },
-      html("b", {}, tree.task), html("span", {}, `${tree.wins}/${tree.leaves} won`), html("small", {}, where.filter(Boolean).join(" · ")));
+      html("b", {}, tree.task), html("span", {}, `${tree.wins}/${tree.leaves} won`), html("small", {}, [...where, tree.restartTurns != null && `restart after ${tree.restartTurns} turns`].filter(Boolean).join(" · ")));
     return button;
   };
   const more = html("button", { id: "more", click: () => (more.remove(), listTrees(found, count + LISTED)) }, "More");

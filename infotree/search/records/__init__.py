@@ -1,4 +1,4 @@
-"""Storing trees, and the figures that are taken from them."""
+"""Storing trees, and the metrics that are computed from them."""
 
 from infotree import moved
 

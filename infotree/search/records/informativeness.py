@@ -9,25 +9,25 @@ from infotree.search.tree import Tree
 
 
 def coverage(tree: Tree) -> float:
-    """The mean of the leaves' rewards minus half their variance, with the rewards scaled as in `Tree.standings`."""
+    """Return the mean of the leaves' rewards minus half their variance, with rewards scaled as in `Tree.standings`."""
     standings = tree.standings
     rewards = [standings[leaf.id] for leaf in tree.leaves]
     return fmean(rewards) - pvariance(rewards) / 2
 
 
 def novelty(tree: Tree) -> float:
-    """The entropy, in nats, of the visits to the nodes below the root."""
+    """Return the entropy, in nats, of the visits to the nodes below the root."""
     total = sum(node.visits for node in tree.nodes[1:])
     return -sum(node.visits / total * math.log(node.visits / total) for node in tree.nodes[1:])
 
 
 def contrast(tree: Tree) -> int:
-    """The number of inner nodes whose children differ in value."""
+    """Return the number of inner nodes whose children differ in value."""
     return sum(any(centred([tree.nodes[child].value for child in node.children])) for node in tree.nodes)
 
 
 def informativeness(tree: Tree, weights: tuple[float, float, float] = (1.0, 1.0, 1.0)) -> float:
-    """The paper's F: the weighted sum of `coverage`, `novelty` and `contrast`. A losing leaf can lower it."""
+    """Return the paper's F: the weighted sum of `coverage`, `novelty` and `contrast`. A losing leaf can lower it."""
     return sum(weight * part(tree) for weight, part in zip(weights, (coverage, novelty, contrast), strict=True))
 
 

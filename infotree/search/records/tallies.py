@@ -1,4 +1,4 @@
-"""Figures of a batch of trees, as totals that add up across processes."""
+"""Metrics of a batch of trees, kept as totals that can be added across processes."""
 
 from collections import Counter
 from collections.abc import Iterable
@@ -8,44 +8,48 @@ from typing import Any
 from infotree.search.records.informativeness import contrast, coverage, novelty
 from infotree.search.tree import Tree
 
-_PART = "part "
-_OF_EACH_ENV = ("reward", "success_rate", "tree/mixed_ratio", "tree/depth", "truncated/", "rewards/")
+_REWARD_PART = "part "
+_PER_ENV = ("reward", "success_rate", "tree/mixed_ratio", "tree/depth", "truncated/", "rewards/")
 
 
 def tally(trees: Iterable[Tree]) -> Counter[str]:
-    """The totals that `summarise` needs. Combine those of several batches with `update`."""
+    """Return the totals that `summarise` needs. Combine the totals of several batches with `update`."""
     totals: Any = Counter()  # some totals are floats, which Counter adds but its annotations refuse
     for tree in trees:
-        totals.update(trees=bool(tree.leaves), mixed=tree.is_mixed, dropped=tree.dropped, errors=len(tree.errors))
-        if tree.leaves:
-            totals.update(coverage=coverage(tree), novelty=novelty(tree), contrast=contrast(tree))
-            ends = [leaf.turn for leaf in tree.leaves]
-            cut_off = [end.reward for end in ends if end.ending != "answer" and not end.is_win]
-            finished = [end.reward for end in ends if end.ending == "answer" or end.is_win]
-            totals.update(cutoff_pays=bool(cut_off and finished) and max(cut_off) > max(finished))
-        totals.update(turns=sum(not node.turn.cut for node in tree.nodes[1:]))
-        if tree.rescue:
-            totals.update(rescues=1, rescued=tree.is_mixed)
+        totals.update(errors=len(tree.errors), turns=sum(not node.turn.cut for node in tree.nodes[1:]))
         totals.update(speculated=sum(len(s.chosen) for s in tree.selections if s.stale))
         totals.update(rolled_back=len(tree.rolled_back))
         wasted = [turn for expansion in tree.rolled_back for turns in expansion.rollouts for turn in turns]
         for turn in [*(node.turn for node in tree.nodes), *wasted]:
             totals.update(sampled=len(turn.ids), observed=len(turn.observation_ids), entropy=sum(turn.entropies))
-        for node in tree.nodes:
-            turn = node.turn
-            if node.advantage is not None:
-                turns = zip(tree.path(node), tree.credits(node), strict=True)
-                totals.update(trained=sum(len(on.turn.ids) for on, credit in turns if credit is not None))
-            if node.is_leaf:
-                totals.update(leaves=1, wins=turn.is_win, reward=turn.reward, square=turn.reward**2)
-                totals.update({"depth": node.depth, "calls": turn.tool_calls, str(turn.ending): 1})
-                for name, part in turn.reward_parts.items():
-                    totals.update({f"{_PART}{name}": part, f"graded {name}": 1})
+        for leaf in (leaf for leaf in tree.leaves if leaf.advantage is not None):
+            turns = zip(tree.path(leaf), tree.credits(leaf), strict=True)
+            totals.update(trained=sum(len(on.turn.ids) for on, credit in turns if credit is not None))
+        if tree.restart_turns is None:  # a restart costs tokens, but says nothing of how the policy does on its own
+            _tally_outcomes(tree, totals)
     return totals
 
 
+def _tally_outcomes(tree: Tree, totals: Any) -> None:
+    totals.update(trees=bool(tree.leaves), mixed=tree.is_mixed, dropped=tree.dropped)
+    if not tree.leaves:
+        return
+    totals.update(coverage=coverage(tree), novelty=novelty(tree), contrast=contrast(tree))
+    ends = [leaf.turn for leaf in tree.leaves]
+    cut_off = [end.reward for end in ends if end.ending != "answer" and not end.is_win]
+    finished = [end.reward for end in ends if end.ending == "answer" or end.is_win]
+    totals.update(cutoff_pays=bool(cut_off and finished) and max(cut_off) > max(finished))
+    if tree.rescue:
+        totals.update(rescues=1, rescued=tree.is_mixed)
+    for leaf, end in zip(tree.leaves, ends, strict=True):
+        totals.update(leaves=1, wins=end.is_win, reward=end.reward, square=end.reward**2)
+        totals.update({"depth": leaf.depth, "calls": end.tool_calls, str(end.ending): 1})
+        for name, part in end.reward_parts.items():
+            totals.update({f"{_REWARD_PART}{name}": part, f"graded {name}": 1})
+
+
 def summarise(totals: Counter[str]) -> dict[str, float]:
-    """The figures that a run logs. A mean over nothing is NaN."""
+    """Return the metrics that a run logs. A mean over nothing is NaN."""
 
     def mean(name: str, over: str = "leaves") -> float:
         return totals[name] / totals[over] if totals[over] else nan
@@ -57,9 +61,9 @@ def summarise(totals: Counter[str]) -> dict[str, float]:
         "rescue/share": mean("rescues", "trees") or nan,
     }
     parts = {f"tree/{part}": mean(part, "trees") for part in ("coverage", "novelty", "contrast")}
-    named = [key.removeprefix(_PART) for key in totals if key.startswith(_PART)]
+    named = [key.removeprefix(_REWARD_PART) for key in totals if key.startswith(_REWARD_PART)]
     return {
-        **{f"rewards/{name}/mean": mean(f"{_PART}{name}", f"graded {name}") for name in named},
+        **{f"rewards/{name}/mean": mean(f"{_REWARD_PART}{name}", f"graded {name}") for name in named},
         "reward": mean("reward"),
         "reward_std": sqrt(max(mean("square") - mean("reward") ** 2, 0.0)),
         "success_rate": mean("wins"),
@@ -82,11 +86,11 @@ def summarise(totals: Counter[str]) -> dict[str, float]:
 
 
 def summarise_envs(totals: dict[str, Counter[str]]) -> dict[str, float]:
-    """The figures of all environments together and, if there are several, the main ones of each that had trees."""
+    """Return the metrics of all environments together and, if there are several, the main ones of each with trees."""
     together: Counter[str] = Counter()
     each: dict[str, float] = {}
     for name, part in totals.items():
         together.update(part)
         if len(totals) > 1 and part["leaves"]:
-            each |= {f"{name}/{key}": value for key, value in summarise(part).items() if key.startswith(_OF_EACH_ENV)}
+            each |= {f"{name}/{key}": value for key, value in summarise(part).items() if key.startswith(_PER_ENV)}
     return summarise(together) | each

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import fields
+from dataclasses import fields, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -11,15 +11,19 @@ from typing import Any, TypeVar, cast
 import pydantic
 
 from infotree import storage
-from infotree.agents.loop import Turn
+from infotree.agents.image_spans import Rewrite
+from infotree.agents.loop import Context, Turn
 from infotree.search.nodes import Node, Origin, RolledBack, Selection
 from infotree.search.records import picture_files
 from infotree.search.tree import Tree
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # The fields that came with version 2. They are written only when set, and a tree with none is a record of version 1.
 _LATER: dict[str, Any] = {"won": None, "reward_parts": {}, "key": None, "history_turns": None, "weights_version": None}
 _LATER |= {"cut": False, "pictures": ()}
+_LATEST = {"rewrite": None, "restart_turns": None}  # the same for version 3
+# Fields that a reader of any version may ignore. They too are written only when set.
+_OPTIONAL = _LATER | _LATEST | {"round": 0, "action": ""}
 _Kind = TypeVar("_Kind")
 
 
@@ -39,7 +43,7 @@ def lines_of(path: Path) -> Iterator[tuple[storage.Line, bytes]]:
 
 
 def as_line(tree: Tree, path: Path | None = None) -> bytes:
-    """With the `path` that the line is for, this stores its pictures first."""
+    """Return the tree's record as a line of JSON. Given the `path` of its file, store its pictures there first."""
     if path:
         picture_files.save(tree.all_pictures, path)
     return json.dumps(_record(tree), separators=(",", ":"), allow_nan=False).encode() + b"\n"
@@ -74,35 +78,61 @@ def _record(tree: Tree) -> dict[str, Any]:
             for s in tree.selections
         ],
         "rolled_back": [
-            {"start": each.start, "rollouts": [[_set(vars(turn)) for turn in turns] for turns in each.rollouts]}
+            {
+                "start": each.start,
+                "rollouts": [[_turn_record(turn, turn.rewrite) for turn in turns] for turns in each.rollouts],
+            }
             for each in tree.rolled_back
         ],
         "nodes": [
             {"id": n.id, "parent": n.parent, "depth": n.depth, "visits": n.visits, "value": n.value}
             | {"advantage": n.advantage, "turn_advantages": n.turn_advantages, "origin": n.origin and vars(n.origin)}
-            | _set(vars(n.turn) | {"key": n.key})
-            for n in tree.nodes
+            | _turn_record(n.turn, implied)
+            | _set({"key": n.key, "round": n.round})
+            for n, implied in zip(tree.nodes, _implied_rewrites(tree), strict=True)
         ],
     } | _set({"history_turns": tree.history_turns, "weights_version": tree.weights_version, "pictures": tree.pictures})
+    record |= _set({"restart_turns": tree.restart_turns})
+    if any(_LATEST.keys() & part for part in _parts(record)):
+        return record | {"format_version": 3}
     is_later = any(_LATER.keys() & part for part in _parts(record))
     is_later |= any(None in node.turn_advantages for node in tree.nodes)
-    return record | {"format_version": FORMAT_VERSION} if is_later else record
+    return record | {"format_version": 2} if is_later else record
 
 
 def _parts(record: dict[str, Any]) -> list[dict[str, Any]]:
-    """The tree itself and each of its turns, where the fields of version 2 can stand."""
+    """Return the records of the tree and of each of its turns, in which the fields of version 2 can stand."""
     undone = [turn for each in record["rolled_back"] for turns in each["rollouts"] for turn in turns]
     return [record, *record["nodes"], *undone]
 
 
+def _turn_record(turn: Turn, implied: Rewrite | None) -> dict[str, Any]:
+    rewrite = _set(vars(turn.rewrite)) if turn.rewrite and turn.rewrite != implied else None
+    return _set(vars(turn) | {"rewrite": rewrite})
+
+
+def _implied_rewrites(tree: Tree) -> list[Rewrite | None]:
+    """Return each node's rewrite as far as it follows from `history_turns` or a hint. Records leave those out."""
+    rewrites: list[Rewrite | None] = [None]
+    contexts = [Context(tree.prompt_ids, (), 0, history_turns=tree.history_turns)]
+    for node in tree.nodes[1:]:
+        context = contexts[node.parent or 0]
+        if node.origin and (ids := node.origin.prompt_ids):
+            context = replace(context, ids=ids, rewrite=Rewrite(0, len(tree.prompt_ids), ids, tree.pictures))
+        rewrites.append(context.rewrite)
+        contexts.append(context.after(node.turn) if tree.history_turns else contexts[0])
+    return rewrites
+
+
 def _set(given: dict[str, Any]) -> dict[str, Any]:
-    kept = {name: value for name, value in given.items() if name not in _LATER or value != _LATER[name]}
+    """Return the fields without the optional ones that are not set, and with pictures as their records."""
+    kept = {name: value for name, value in given.items() if name not in _OPTIONAL or value != _OPTIONAL[name]}
     return kept | {"pictures": picture_files.as_records(kept["pictures"])} if "pictures" in kept else kept
 
 
 def _tree(record: dict[str, Any], path: Path) -> Tree:
     storage.check_version("it", record["format_version"], FORMAT_VERSION)
-    for part in _parts(record):
+    for part in [*_parts(record), *(node["rewrite"] for node in record["nodes"] if "rewrite" in node)]:
         if "pictures" in part:
             part["pictures"] = picture_files.from_records(part["pictures"], path)
     selections = [s | {"scores": {each["node"]: each["terms"] for each in s["scores"]}} for s in record["selections"]]
@@ -130,6 +160,8 @@ def _tree(record: dict[str, Any], path: Path) -> Tree:
             tree.nodes[node.parent].children.append(node.id)
         if node.is_leaf:
             tree.back_up(node)
+    for node, implied in zip(tree.nodes, _implied_rewrites(tree), strict=True):
+        node.turn = replace(node.turn, rewrite=implied) if implied and not node.turn.rewrite else node.turn
     return tree
 
 
@@ -139,10 +171,10 @@ def _node(record: dict[str, Any]) -> Node:
 
 
 def _read(kind: Callable[..., _Kind], record: dict[str, Any], **given: Any) -> _Kind:
-    """Every field must be there, but those of a later version, and must have its type."""
+    """Build a dataclass from a record, which must have each field that is not optional, with the right type."""
     names, adapter = _schema(kind)
     values = {
-        name: record[name] for name in names if name not in given and (name in record or name not in _LATER)
+        name: record[name] for name in names if name not in given and (name in record or name not in _OPTIONAL)
     } | given
     try:
         return cast(_Kind, adapter.validate_python(values))
@@ -153,4 +185,4 @@ def _read(kind: Callable[..., _Kind], record: dict[str, Any], **given: Any) -> _
 
 @cache
 def _schema(kind: Any) -> tuple[list[str], Any]:
-    return [field.name for field in fields(kind)], pydantic.TypeAdapter(kind)
+    return [field.name for field in fields(kind) if field.init], pydantic.TypeAdapter(kind)

@@ -37,8 +37,8 @@ def _noise(tree: Tree) -> dict[int, float]:
     return z_scores_by_depth(tree, lambda node: random.Random(f"{tree.seed} {node.id}").gauss())
 
 
-def _doubt(tree: Tree) -> dict[int, float]:
-    """The likeliest token's probability is not recorded, so the sampled one's stands in."""
+def _low_confidence(tree: Tree) -> dict[int, float]:
+    """Score a node by 1 minus its children's mean sampled-token probability. The top token's is not recorded."""
 
     def doubt(node: Node) -> float:
         logprobs = [logprob for child in node.children for logprob in tree.nodes[child].turn.logprobs]
@@ -57,7 +57,7 @@ def _raw_depth(tree: Tree) -> dict[int, float]:
 
 @dataclass(frozen=True)
 class Lookahead:
-    """A node's score, and that of the best step from it: a candidate's score, or else a child's value."""
+    """UUCB plus the best child's score: its UUCB score if the child is a candidate, and otherwise its value."""
 
     uucb: UUCB
 
@@ -73,7 +73,7 @@ class Lookahead:
 
 @dataclass
 class Learned:
-    """Ridge regression, from UUCB's terms and their products to whether an expansion gave contrast."""
+    """A ridge regression that predicts, from UUCB's terms and their products, whether an expansion gives contrast."""
 
     uucb: UUCB
     state: dict[str, Any] = field(default_factory=dict)
@@ -87,7 +87,7 @@ class Learned:
         return [terms | {"learned": _products(terms) @ weights - sum(terms.values())} for terms in scores]
 
     def report(self, tree: Tree, task: int) -> list[tuple[np.ndarray, bool]]:
-        return [(_products(terms), paid) for terms, paid in _expansions(tree)]
+        return [(_products(terms), differs) for terms, differs in _expansions(tree)]
 
     def learn(self, reports: Sequence[list[tuple[np.ndarray, bool]]]) -> None:
         if examples := [example for report in reports for example in report]:
@@ -98,20 +98,20 @@ class Learned:
 
 @dataclass
 class PerPrompt:
-    """The three added weights, scaled by a function of the prompt's words that REINFORCE learns from contrast."""
+    """UUCB whose entropy, cost and depth weights depend on the prompt's words. REINFORCE learns how, from contrast."""
 
     uucb: UUCB
-    spread: float = 0.5  # of the noise on the scales' logarithms
+    spread: float = 0.5  # the standard deviation of the noise on the scales' logarithms
     rate: float = 0.5
     state: dict[str, Any] = field(default_factory=lambda: {"weights": np.zeros((3, _WORD_SLOTS)).tolist()})
 
     def __call__(self, tree: Tree, candidates: Sequence[Node]) -> list[dict[str, float]]:
-        logarithms = np.array(self.state["weights"]) @ _words(tree) + self.spread * _draw(tree)
+        logarithms = np.array(self.state["weights"]) @ _hashed_words(tree) + self.spread * _scale_noise(tree)
         scales = dict(zip(("entropy", "cost", "depth"), np.exp(logarithms.clip(-5, 5)), strict=True))
         return [{name: scales.get(name, 1) * t for name, t in terms.items()} for terms in self.uucb(tree, candidates)]
 
     def report(self, tree: Tree, task: int) -> tuple[np.ndarray, np.ndarray, int]:
-        return _draw(tree), _words(tree), sum(paid for _, paid in _expansions(tree))
+        return _scale_noise(tree), _hashed_words(tree), sum(differs for _, differs in _expansions(tree))
 
     def learn(self, reports: Sequence[tuple[np.ndarray, np.ndarray, int]]) -> None:
         gains = centred([gain for *_, gain in reports])
@@ -120,7 +120,7 @@ class PerPrompt:
 
 
 def _expansions(tree: Tree) -> list[tuple[dict[str, float], bool]]:
-    """Each expanded node's terms, and whether its children differ in the end."""
+    """Return each expanded node's terms, and whether its children's values differ in the finished tree."""
     undone = {expansion.start for expansion in tree.rolled_back}
     return [
         (selection.scores[node], any(centred([tree.nodes[child].value for child in tree.nodes[node].children])))
@@ -135,20 +135,20 @@ def _products(terms: dict[str, float]) -> np.ndarray:
     return np.array([a * b for a, b in combinations_with_replacement(values, 2)])
 
 
-def _words(tree: Tree) -> np.ndarray:
+def _hashed_words(tree: Tree) -> np.ndarray:
     slots = [zlib.crc32(word.encode()) % _WORD_SLOTS for word in re.findall(r"\w+", tree.prompt.lower())]
     counts = np.bincount([0, *slots], minlength=_WORD_SLOTS)
     return counts / np.linalg.norm(counts)
 
 
-def _draw(tree: Tree) -> np.ndarray:
+def _scale_noise(tree: Tree) -> np.ndarray:
     rng = random.Random(f"weights {tree.seed}")
     return np.array([rng.gauss() for _ in range(3)])
 
 
 ABLATIONS: dict[str, Callable[[UUCB], Selector]] = {
     "noise": lambda uucb: OtherTerm(uucb, "entropy", _noise),
-    "confidence": lambda uucb: OtherTerm(uucb, "entropy", _doubt),
+    "confidence": lambda uucb: OtherTerm(uucb, "entropy", _low_confidence),
     "constant-cost": lambda uucb: OtherTerm(uucb, "cost", _calls),
     "raw-depth": lambda uucb: OtherTerm(uucb, "depth", _raw_depth),
     "lookahead": Lookahead,

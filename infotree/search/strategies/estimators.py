@@ -1,4 +1,4 @@
-"""Estimators: how much better each leaf did than it might have."""
+"""Estimators, which compute the advantage of each leaf of a tree."""
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
@@ -10,11 +10,11 @@ from infotree.search.tree import Tree
 
 # A leaf's advantage: one for its whole path, or one for each turn of it. None leaves it, or a turn, untrained.
 Credit = float | Sequence[float | None] | None
-# The credit of each of `tree.leaves`.
+# An estimator returns the credit of each of `tree.leaves`.
 Estimator = Callable[[Tree], Sequence[Credit]]
 
-# The weight of a choice, from alpha and its depth. The two that decay agree at depth 1.
-SCHEDULES: dict[str, Callable[[float, int], float]] = {
+# The weight of a turn, from the decay (alpha) and the turn's depth. "exponential" and "linear" agree at depth 1.
+SCHEDULES: dict[str, Callable[[float, float], float]] = {
     "exponential": lambda decay, depth: decay**depth,
     "linear": lambda decay, depth: max(1 - (1 - decay) * depth, 0.0),
     "constant": lambda decay, depth: 1.0,
@@ -59,16 +59,20 @@ class HierarchicalAdvantage:
     schedule: str = "exponential"
 
     def __post_init__(self) -> None:
-        if self.schedule not in SCHEDULES:
-            raise ValueError(f"There is no decay schedule {self.schedule!r}. Choose from: {', '.join(SCHEDULES)}.")
+        check_schedule(self.schedule)
 
     def __call__(self, tree: Tree) -> list[float]:
         pairs = zip(self.group(tree), path_credit(tree, self.decay, self.schedule), strict=True)
         return [(1 - self.weight) * group + self.weight * path for group, path in pairs]
 
 
+def check_schedule(name: str) -> None:
+    if name not in SCHEDULES:
+        raise ValueError(f"There is no decay schedule {name!r}. Choose from: {', '.join(SCHEDULES)}.")
+
+
 def path_credit(tree: Tree, decay: float, schedule: str = "exponential") -> list[float]:
-    """A_hier of each leaf. Siblings include the node itself, or one with a single sibling would be divided by eps."""
+    """Return each leaf's A_hier. A node counts among its own siblings, or a pair's scores would be divided by eps."""
     credit = {0: 0.0}
     for node in tree.nodes:
         scores = z_scores([tree.nodes[child].value for child in node.children], eps=1e-6)
@@ -77,7 +81,7 @@ def path_credit(tree: Tree, decay: float, schedule: str = "exponential") -> list
     return [credit[leaf.id] for leaf in tree.leaves]
 
 
-def by_turn(credit: float | Sequence[float | None], leaf: Node) -> list[float | None]:
+def by_turn(credit: Credit, leaf: Node) -> list[float | None]:
     turns: list[float | None] = list(credit) if isinstance(credit, Iterable) else [credit] * leaf.depth
     if len(turns) != leaf.depth:
         raise ValueError(f"The estimator gave {len(turns)} advantages for an episode of {leaf.depth} turns.")

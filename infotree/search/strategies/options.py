@@ -7,7 +7,9 @@ from typing import Any
 
 from infotree.search.strategies.estimators import SCHEDULES
 
-# Not in the fields' metadata, all of which the parser of flags hands to argparse.
+# Every preset accepts these values, which are the defaults of those that use them, as programs may spell them out.
+_USUAL = {"max_depth": 6, "nodes_per_round": 1, "graph_round": 3}
+# The ranges are not in the fields' metadata, all of which the parser of flags hands to argparse.
 _RANGES: dict[Field[Any], tuple[float | None, float]] = {}
 
 
@@ -19,28 +21,46 @@ def _option(default: Any, text: str, low: float | None = None, high: float = mat
 
 @dataclass
 class SearchOptions:
+    """The options from which the presets are built."""
+
     initial_rollouts: int | None = _option(
         None,
         "The rollouts that start from the root before any node is expanded (M in the paper). The default depends on "
-        "the strategy: for infotree, it is three quarters of num_generations.",
+        "the strategy: for infotree and infotree-unbiased, it is three quarters of num_generations.",
         1,
     )
-    nodes_per_round: int = _option(1, "The nodes to expand in each round (N in the paper).", 1)
+    nodes_per_round: int | None = _option(
+        None, "The nodes to expand in each round (N in the paper). By default 1, and 3 for infotree-graph.", 1
+    )
     rollouts_per_node: int = _option(2, "The rollouts to sample from each expanded node (K in the paper).", 1)
-    max_depth: int = _option(6, "The depth of the deepest node that may be expanded (d_max in the paper).", 1)
+    max_depth: int | None = _option(
+        None,
+        "The depth of the deepest node that may be expanded (d_max in the paper). By default there is no limit for "
+        "infotree-unbiased and infotree-graph, and it is 6 for the others.",
+        1,
+    )
     branch_tokens: int | None = _option(
         None, "Split long turns into nodes of about this many tokens, so that a tree can branch inside a turn.", 1
     )
     max_staleness: int = _option(
         0, "Start an expansion while up to this many earlier results are pending. The paper uses 2.", 0
     )
-    max_rollbacks: int = _option(2, "The most speculative expansions (see max_staleness) that one tree may undo.", 0)
+    max_rollbacks: int = _option(
+        2,
+        "The most speculative expansions (see max_staleness) that one tree may undo. infotree-unbiased undoes none, "
+        "and runs at most this many at once.",
+        0,
+    )
     uucb_exploration: float = _option(1.0, "The weight of the bonus for nodes with few visits (c in the paper).", 0)
     uucb_entropy: float = _option(0.05, "The weight of the bonus for nodes where the policy's entropy is high.", 0)
     uucb_cost: float = _option(0.35, "The weight of the penalty for the tool calls on a node's path.", 0)
     uucb_depth: float = _option(0.05, "The weight of the penalty for a node's depth.", 0)
     hierarchical_weight: float = _option(
-        0.5, "The share of the hierarchical advantage in the total (lambda in the paper). The rest is GRPO's.", 0, 1
+        0.5,
+        "The weight of the forks in infotree-unbiased, or of the hierarchical advantage in infotree (lambda in the "
+        "paper). The rest goes to the rollouts from the root, or to GRPO's advantage.",
+        0,
+        1,
     )
     hierarchical_decay: float = _option(
         0.7, "The factor by which a turn's weight falls with each level of depth (alpha in the paper).", 0, 1
@@ -51,18 +71,19 @@ class SearchOptions:
 
     discount: float | None = _option(
         None,
-        "The discount of the reward for each turn. By default 1 for flat, and 0.95 for gigpo and infotree-graph.",
+        "The discount of the reward for each turn. By default 0.95 for gigpo and infotree-graph, and 1 for flat and "
+        "infotree-unbiased.",
         0.01,
         1,
     )
-    graph_round: int = _option(3, "The rollouts that infotree-graph starts in each round.", 1)
+    graph_round: int | None = _option(None, "An alias of nodes_per_round, which only infotree-graph reads.", 1)
     graph_prior: float = _option(
         0.1,
-        "The weight of the baseline that a turn inherits from the previous turn, where each other turn from the same "
-        "state has a weight of 1.",
+        "The weight of the advantage that a turn inherits from the previous turn, where each other turn from the "
+        "same state has a weight of 1.",
         1e-6,
     )
-    graph_max_depth: int | None = _option(None, "The depth of the deepest node that a rollout may restart from.", 1)
+    graph_max_depth: int | None = _option(None, "An alias of max_depth, which only infotree-graph reads.", 1)
     gigpo_weight: float = _option(1.0, "The weight of gigpo's per-turn advantage, beside the episode's.", 0)
     resample: int = _option(
         0,
@@ -116,7 +137,7 @@ class UnusedOptionsError(ValueError):
         self.names = names
 
 
-class Reader:
+class OptionReader:
     """Checks options, and notes which ones a preset reads, so that any other can be refused."""
 
     def __init__(self, given: dict[str, Any]) -> None:
@@ -138,7 +159,8 @@ class Reader:
 
     def refuse_unread(self, preset: str) -> None:
         changed = (each.name for each in fields(SearchOptions) if getattr(self._options, each.name) != each.default)
-        if unread := [name for name in changed if name not in self._read]:
+        accepted = self._read | {name for name, value in _USUAL.items() if getattr(self._options, name) == value}
+        if unread := [name for name in changed if name not in accepted]:
             message = f"{unread[0]} has no effect on the strategy {preset!r} as it is set. Leave it out."
             raise UnusedOptionsError(message, *unread)
 

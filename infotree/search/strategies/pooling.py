@@ -16,78 +16,78 @@ from infotree.search.strategies.budgets import Order
 from infotree.search.tree import Tree
 
 _PRIOR = 0.5  # wins and losses that every task starts with: Jeffreys' prior
-_MOST = 4  # a tree is given up at this many times the mean budget
+_MAX_BUDGETS = 4  # a tree has no more to gain once it has this many times the mean budget
 
 
 @dataclass(frozen=True)
-class Start:
+class NodeOutcomes:
     """A node to start from, and the rollouts that have passed through it."""
 
     node: int
     wins: int
     losses: int
-    reach: float = 1.0  # their share of entropy that came after it
-    tokens: float = 0.0  # and their mean tokens after it
+    entropy_share: float = 1.0  # the share of those rollouts' entropy that came after the node
+    tokens: float = 0.0  # their mean number of tokens after the node
 
     @property
     def chance_of_a_win(self) -> float:
         return (self.wins + _PRIOR) / (self.wins + self.losses + 2 * _PRIOR)
 
     def chance_of_contrast(self, p: float) -> float:
-        """That one more rollout from here ends otherwise than these did."""
-        rest = p**self.reach
+        """Return the chance that one more rollout from here ends differently, if the task is won with chance `p`."""
+        rest = p**self.entropy_share
         if self.wins:
             return 2 * rest * (1 - rest) / (self.wins + self.losses) if self.losses else 1 - rest
-        sound = p / rest  # that nothing had gone wrong before this node
+        sound = p / rest  # the chance that nothing had gone wrong before this node
         unlucky = sound * (1 - rest) ** self.losses
         return rest * unlucky / (unlucky + 1 - sound) if sound < 1 else rest
 
-    def unchanged_by_one_more(self) -> "Start":
+    def with_repeated_outcome(self) -> "NodeOutcomes":
         return replace(self, wins=self.wins + bool(self.wins), losses=self.losses + bool(self.losses and not self.wins))
 
 
 @dataclass
-class Bid:
-    starts: list[Start]  # the root first
+class PooledBid:
+    starts: list[NodeOutcomes]  # the root first
     spent: int
     contrasts: int
 
 
 @dataclass(frozen=True)
 class Pooled:
-    leaves: int = 16  # the mean of the trees
+    leaves: int = 16  # the mean number of leaves per tree
     rounds: int = 3
-    refinement: float = 0.25  # the worth of more contrast in a mixed tree, where a tree's first is worth 1
+    refinement: float = 0.25  # the worth of more contrast in a mixed tree; a tree's first contrast is worth 1
     snapshots: int = 3
 
-    def bids(self, trees: Sequence[Tree], candidates: Sequence[Sequence[Node]], round: int) -> list[Bid]:
+    def bids(self, trees: Sequence[Tree], candidates: Sequence[Sequence[Node]], round: int) -> list[PooledBid]:
         return [
-            Bid([_start(tree, node) for node in (tree.root, *nodes)], tree.spent, contrast(tree))
+            PooledBid([_outcomes_at(tree, node) for node in (tree.root, *nodes)], tree.spent, contrast(tree))
             for tree, nodes in zip(trees, candidates, strict=True)
         ]
 
-    def share(self, bids: Sequence[Bid], round: int) -> list[list[Order]]:
+    def share(self, bids: Sequence[PooledBid], round: int) -> list[list[Order]]:
         left = self.leaves * len(bids) - sum(bid.spent for bid in bids)
         given = self.give(bids, -(-left // max(self.rounds - round, 1)), [()] * len(bids), [0] * len(bids))
         forks = round + 1 < self.rounds
         return [[Order(count, node, forks=forks) for node, count in Counter(nodes).items()] for nodes in given]
 
     def give(
-        self, bids: Sequence[Bid], count: int, running: Sequence[Sequence[int]], recent: Sequence[int]
+        self, bids: Sequence[PooledBid], count: int, running: Sequence[Sequence[int]], recent: Sequence[int]
     ) -> list[list[int]]:
-        """Leaf by leaf, each on the assumption that those before it, and those that are running, change nothing.
+        """Assign `count` leaves one by one, assuming that earlier and running leaves repeat their nodes' outcomes.
 
-        Each leaf of a round makes its tree's next one worth less. So do the `recent` ones, whether or not they have
-        ended: otherwise a quick tree would always outbid a slow one.
+        Each leaf of a round makes its tree's next leaf worth less. So do the `recent` leaves, whether or not they have
+        ended: otherwise a quick tree would always outbid a slow tree.
         """
         usual = max(fmean(bid.starts[0].tokens for bid in bids), 1.0)
         bids = [replace(bid, starts=list(bid.starts)) for bid in bids]
         given: list[list[int]] = [[] for _ in bids]
         unresolved = [_stays_uniform(bid.starts[0], leaves) for bid, leaves in zip(bids, recent, strict=True)]
 
-        def assume(starts: list[Start], pick: int) -> None:
+        def assume_repeat(starts: list[NodeOutcomes], pick: int) -> None:
             for passed in {0, pick}:
-                starts[passed] = starts[passed].unchanged_by_one_more()
+                starts[passed] = starts[passed].with_repeated_outcome()
 
         def best(place: int) -> tuple[float, int, int, int]:
             bid, root = bids[place], bids[place].starts[0]
@@ -95,7 +95,7 @@ class Pooled:
             contrasts = bid.contrasts + recent[place] + len(given[place])
             worth = self.refinement / contrasts if is_mixed else unresolved[place]
             size = bid.spent + len(running[place]) + len(given[place])
-            worth *= size < _MOST * self.leaves
+            worth *= size < _MAX_BUDGETS * self.leaves
             chances = [start.chance_of_contrast(root.chance_of_a_win) for start in bid.starts]
             # A leaf costs its place in the budget, and its tokens.
             gains = [worth * chance / (usual + start.tokens) for chance, start in zip(chances, bid.starts, strict=True)]
@@ -106,34 +106,34 @@ class Pooled:
         for bid, nodes in zip(bids, running, strict=True):
             picks = {start.node: pick for pick, start in enumerate(bid.starts)}
             for node in nodes:
-                assume(bid.starts, picks.get(node, 0))
+                assume_repeat(bid.starts, picks.get(node, 0))
         queue = sorted(map(best, range(len(bids))))
         for _ in range(count):
             *_, place, pick = queue[0]
             starts = bids[place].starts
             given[place].append(starts[pick].node)
             unresolved[place] *= 1 - starts[pick].chance_of_contrast(starts[0].chance_of_a_win)
-            assume(starts, pick)
+            assume_repeat(starts, pick)
             heapq.heapreplace(queue, best(place))
         return given
 
 
-def _stays_uniform(root: Start, leaves: int) -> float:
-    """The chance that so many more from the root end as its others did."""
+def _stays_uniform(root: NodeOutcomes, leaves: int) -> float:
+    """Return the chance that `leaves` more rollouts from the root all end as the earlier rollouts did."""
     chance = 1.0
     for _ in range(leaves):
         chance *= 1 - root.chance_of_contrast(root.chance_of_a_win)
-        root = root.unchanged_by_one_more()
+        root = root.with_repeated_outcome()
     return chance
 
 
-def _start(tree: Tree, node: Node) -> Start:
+def _outcomes_at(tree: Tree, node: Node) -> NodeOutcomes:
     paths = [path for path in map(tree.path, tree.leaves) if node is tree.root or any(on is node for on in path)]
     whole = [on.turn for path in paths for on in path]
     after = [on.turn for path in paths for on in path[node.depth :]]
     entropy = sum(sum(turn.entropies) for turn in whole)
-    reach = sum(sum(turn.entropies) for turn in after) / entropy if entropy > 0 else len(after) / len(whole)
+    entropy_share = sum(sum(turn.entropies) for turn in after) / entropy if entropy > 0 else len(after) / len(whole)
     better = {leaf.id for leaf in tree.better_leaves}
     wins = sum(path[-1].id in better for path in paths)
     tokens = sum(len(turn.ids) + len(turn.observation_ids) for turn in after) / len(paths)
-    return Start(node.id, wins, len(paths) - wins, reach, tokens)
+    return NodeOutcomes(node.id, wins, len(paths) - wins, entropy_share, tokens)

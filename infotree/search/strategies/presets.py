@@ -23,17 +23,20 @@ from infotree.search.strategies.baselines import (
 )
 from infotree.search.strategies.budgets import Budget
 from infotree.search.strategies.estimators import GroupAdvantage, HierarchicalAdvantage
-from infotree.search.strategies.options import Reader, UnusedOptionsError, check
+from infotree.search.strategies.options import OptionReader, UnusedOptionsError, check
 from infotree.search.strategies.pooling import Pooled
 from infotree.search.strategies.rescue import Rescue
 from infotree.search.strategies.selectors import UUCB, Selector
 from infotree.search.strategies.state_graph import Frontier, InheritedCredit, UntilSolved
+from infotree.search.strategies.unbiased import SNAPSHOTS, DeepUUCB, RolloutAdvantage
 
+DEFAULT = "infotree-unbiased"  # the trainer's
 Parts = dict[str, Any]  # the arguments of a `Strategy`
 _NEVER_FORK = ("aero", "flat", "gigpo", "rc-grpo", "xrpo")
 
 
 def parts_of(name: str, leaves: int, scale_rewards: bool, given: dict[str, Any]) -> Parts:
+    """Return the arguments of the `Strategy` that a preset's name and the `given` options describe."""
     base, *extras = name.split("+")
     if base in EXTRAS:
         base, extras = "flat", [base, *extras]
@@ -47,7 +50,7 @@ def parts_of(name: str, leaves: int, scale_rewards: bool, given: dict[str, Any])
         raise UnusedOptionsError(
             f"scale_rewards has no effect on the strategy {base!r}. Leave it out.", "scale_rewards"
         )
-    options = Reader(given)
+    options = OptionReader(given)
     parts = PRESETS[base](_Settings(leaves, options, GroupAdvantage(scale_rewards)))
     for extra in extras:
         parts |= EXTRAS[extra](parts, options)
@@ -67,7 +70,7 @@ def parts_of(name: str, leaves: int, scale_rewards: bool, given: dict[str, Any])
 @dataclass(frozen=True)
 class _Settings:
     leaves: int
-    options: Reader
+    options: OptionReader
     group: GroupAdvantage
 
     def initial(self, default: float) -> int:
@@ -75,9 +78,19 @@ class _Settings:
         check("initial_rollouts", initial, 1, self.leaves)
         return initial
 
-    def uucb(self) -> Selector:
+    @property
+    def max_depth(self) -> int:
+        return self.options.max_depth or Budget.max_depth
+
+    def papers_budget(self, max_depth: int) -> Budget:
+        """Return the paper's budget: most rollouts start from the root, and the rest in rounds of expansions."""
+        o, initial = self.options, self.initial(0.75 * self.leaves)
+        speculation = (o.max_staleness, o.max_rollbacks) if o.max_staleness else ()
+        return Budget(self.leaves, initial, o.nodes_per_round or 1, o.rollouts_per_node, max_depth, *speculation)
+
+    def uucb(self, max_depth: int, kind: type[UUCB] = UUCB) -> Selector:
         o = self.options
-        return ablated(UUCB(o.uucb_exploration, o.uucb_entropy, o.uucb_cost, o.uucb_depth, o.max_depth), o.ablation)
+        return ablated(kind(o.uucb_exploration, o.uucb_entropy, o.uucb_cost, o.uucb_depth, max_depth), o.ablation)
 
     def hierarchical(self) -> HierarchicalAdvantage:
         o = self.options
@@ -85,22 +98,28 @@ class _Settings:
         return HierarchicalAdvantage(o.hierarchical_weight, decay, self.group, o.hierarchical_schedule)
 
 
+def _unbiased(s: _Settings) -> Parts:
+    depth, weights = s.options.max_depth or sys.maxsize, s.hierarchical()
+    return {
+        # A rollback would favour short rollouts: the longer one runs, the more results can unseat its node.
+        "budget": replace(s.papers_budget(depth), rolls_back=False, snapshots_per_rollout=SNAPSHOTS),
+        "selector": s.uucb(depth, DeepUUCB),
+        "estimator": RolloutAdvantage(weights.weight, weights.decay, weights.schedule, s.options.discount or 1.0),
+        "shared_scale": s.group.scale,  # `scale_rewards` turns it on, in place of scaling each group
+    }
+
+
 def _infotree(s: _Settings) -> Parts:
-    o = s.options
-    speculation = (o.max_staleness, o.max_rollbacks) if o.max_staleness else ()
-    budget = Budget(
-        s.leaves, s.initial(0.75 * s.leaves), o.nodes_per_round, o.rollouts_per_node, o.max_depth, *speculation
-    )
-    return {"budget": budget, "selector": s.uucb(), "estimator": s.hierarchical()}
+    return {"budget": s.papers_budget(s.max_depth), "selector": s.uucb(s.max_depth), "estimator": s.hierarchical()}
 
 
 def _pooled(s: _Settings) -> Parts:
     o, first = s.options, s.initial(max(s.leaves / 4, 2))
     pool = Pooled(s.leaves, o.pool_rounds, o.pool_refinement)
-    budget = Budget(first, first, max_depth=o.max_depth)
+    budget = Budget(first, first, max_depth=s.max_depth)
     return {
         "budget": budget,
-        "selector": s.uucb(),
+        "selector": s.uucb(s.max_depth),
         "estimator": s.hierarchical(),
         "pools": (pool,),
         "balance": o.pool_balance,
@@ -113,7 +132,8 @@ def _flat(s: _Settings) -> Parts:
 
 def _graph(s: _Settings) -> Parts:
     o = s.options
-    budget = UntilSolved(s.leaves, s.initial(2), o.graph_round, 1, o.graph_max_depth or sys.maxsize)
+    nodes, depth = o.graph_round or o.nodes_per_round or 3, o.graph_max_depth or o.max_depth or sys.maxsize
+    budget = UntilSolved(s.leaves, s.initial(2), nodes, 1, depth)
     credit = InheritedCredit(o.discount or InheritedCredit.discount, o.graph_prior, s.group.scale)
     return {"budget": budget, "selector": Frontier(), "estimator": credit}
 
@@ -125,12 +145,12 @@ def _gigpo(s: _Settings) -> Parts:
 
 def _fixed_tree(s: _Settings) -> Parts:
     children = s.initial(math.sqrt(s.leaves))
-    budget = Budget(s.leaves, children, children, max(children - 1, 1), s.options.max_depth)
+    budget = Budget(s.leaves, children, children, max(children - 1, 1), s.max_depth)
     return {"budget": budget, "selector": fixed_tree.breadth_first, "estimator": s.group}
 
 
 def _tree_grpo(s: _Settings) -> Parts:
-    budget = tree_grpo.RandomNodes(s.leaves, s.initial(s.leaves / 4), max_depth=s.options.max_depth)
+    budget = tree_grpo.RandomNodes(s.leaves, s.initial(s.leaves / 4), max_depth=s.max_depth)
     return {"budget": budget, "estimator": tree_grpo.advantages}
 
 
@@ -142,14 +162,18 @@ def _treerl(s: _Settings) -> Parts:
 
 def _at2po(s: _Settings) -> Parts:
     initial = s.initial(s.leaves * 10 / 22)
-    budget = Budget(s.leaves, initial, max(math.ceil((s.leaves - initial) / 2), 1), 1, s.options.max_depth)
+    budget = Budget(s.leaves, initial, max(math.ceil((s.leaves - initial) / 2), 1), 1, s.max_depth)
     return {"budget": budget, "selector": at2po.most_surprising, "estimator": at2po.advantages, "ratio_per_turn": True}
 
 
 def _deepsearch(s: _Settings) -> Parts:
     children = s.initial(math.sqrt(s.leaves))
-    budget = Budget(s.leaves, children, 1, max(children - 1, 1), s.options.max_depth)
-    return {"budget": budget, "selector": deepsearch.Frontier(budget.max_depth), "estimator": deepsearch.advantages}
+    budget = Budget(s.leaves, children, 1, max(children - 1, 1), s.max_depth)
+    return {
+        "budget": budget,
+        "selector": deepsearch.FrontierPriority(budget.max_depth),
+        "estimator": deepsearch.advantages,
+    }
 
 
 def _xrpo(s: _Settings) -> Parts:
@@ -169,6 +193,7 @@ def _rc_grpo(s: _Settings) -> Parts:
 PRESETS: dict[str, Callable[[_Settings], Parts]] = {
     "infotree": _infotree,
     "flat": _flat,
+    DEFAULT: _unbiased,
     "infotree-pooled": _pooled,
     "infotree-graph": _graph,
     "gigpo": _gigpo,
@@ -181,8 +206,8 @@ PRESETS: dict[str, Callable[[_Settings], Parts]] = {
     "aero": _aero,
     "rc-grpo": _rc_grpo,
 }
-# These change any preset, and alone they change flat.
-EXTRAS: dict[str, Callable[[Parts, Reader], Parts]] = {
+# Additions that follow a preset's name after a +. Alone, they are added to flat.
+EXTRAS: dict[str, Callable[[Parts, OptionReader], Parts]] = {
     "dps": lambda parts, _: {"chooser": dps.LikelyMixed()},
     "cw-grpo": lambda parts, o: {"estimator": cw_grpo.Contribution(parts["estimator"], o.turn_judge)},
 }

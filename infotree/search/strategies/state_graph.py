@@ -9,13 +9,13 @@ from typing import ClassVar
 
 import numpy as np
 
-from infotree.search.graph import discount_after, states_of, step_rewards, turn_values
+from infotree.search.graph import discount_after, states_of, turn_values
 from infotree.search.nodes import Node
 from infotree.search.spread import ROUNDING
 from infotree.search.strategies.budgets import Budget, Order
 from infotree.search.tree import Tree
 
-_NEVER = -50.0  # as a term of a selector that draws
+_NEVER = -50.0  # a term so low that a selector that draws at random all but never picks the node
 
 
 class UntilSolved(Budget):
@@ -76,12 +76,12 @@ def _around_the_rarer_outcome(tree: Tree, candidates: Sequence[Node]) -> list[di
 class InheritedCredit:
     """The estimator of `infotree-graph`, which gives each turn an advantage of its own.
 
-    It compares a turn's value with a baseline. The baseline mixes the values of the other turns from the same state
-    with a baseline inherited from the previous turn.
+    It compares a turn's value with those of the other turns from the same state, and mixes in the advantage of the
+    previous turn. A turn that has no alternative thus inherits its advantage from the last turn that had one.
 
     Attributes:
         discount: The discount for each turn.
-        prior: The inherited baseline weighs as much as this many other turns.
+        prior: The inherited advantage weighs as much as this many other turns.
         scale: Whether to divide the advantages by their root mean square in the tree.
         merge: Whether equal states count as one. Otherwise each node is a state of its own.
     """
@@ -96,7 +96,7 @@ class InheritedCredit:
             raise ValueError(f"Inherited credit needs a discount above 0 and up to 1, and a prior above 0: {self}")
 
     def __call__(self, tree: Tree) -> list[list[float | None]]:
-        """The first leaf below a turn trains it, and no other. Those that the loss may mask come last."""
+        """Train each turn once, through the first leaf below it. Leaves that the loss may mask are taken last."""
         untrained = dict(enumerate(self.of_nodes(tree)))
         in_order = sorted(tree.leaves, key=lambda leaf: leaf.turn.ending == "token_limit")
         credits = {leaf.id: [untrained.pop(node.id, None) for node in tree.path(leaf)] for leaf in in_order}
@@ -104,19 +104,27 @@ class InheritedCredit:
 
     def of_nodes(self, tree: Tree) -> list[float]:
         states = states_of(tree) if self.merge else list(range(len(tree.nodes)))
-        q, rewards = turn_values(tree, states, self.discount), step_rewards(tree)[0]
+        q = turn_values(tree, states, self.discount)
         sources = [states[node.parent or 0] for node in tree.nodes[1:]]
         totals, counts = np.bincount(sources, q[1:]), np.bincount(sources)
-        baselines = q.copy()
+        gains = np.zeros(len(q))
+        undiscounted = np.zeros(len(q))  # the part of a gain that arose in its own turn, which may have segments
         for node, source in zip(tree.nodes[1:], sources, strict=True):
-            total, others = totals[source] - q[node.id], counts[source] - 1
-            if node.parent:
-                discount = discount_after(tree.nodes[node.parent], self.discount)
-                inherited = (baselines[node.parent] - rewards[node.parent]) / discount
-                baselines[node.id] = (total + self.prior * inherited) / (others + self.prior)
-            elif others:
-                baselines[node.id] = total / others
-        gains = q - baselines
-        if np.abs(gains).max() <= ROUNDING * max(1.0, np.abs(q).max()):
+            others = counts[source] - 1
+            theirs = (totals[source] - q[node.id]) / others if others else q[node.id]
+            # The bound is relative, since a discount makes the values of early turns tiny in a long episode.
+            gap = 0.0 if math.isclose(q[node.id], theirs, rel_tol=ROUNDING) else q[node.id] - theirs
+            parent = tree.nodes[node.parent or 0]
+            share = self.prior / (others + self.prior) if parent.depth else 0.0
+            # A gain is discounted once, when it is first inherited, and so neither grows nor fades along a path.
+            inherited = gains[parent.id] - (1 - discount_after(parent, self.discount)) * undiscounted[parent.id]
+            own = gap * (1 - share / (others + 1))
+            gains[node.id] = own + share * inherited
+            undiscounted[node.id] = own + share * undiscounted[parent.id] * parent.turn.cut
+        largest = np.abs(gains).max()
+        if largest <= (0.0 if tree.is_mixed else ROUNDING * max(1.0, np.abs(q).max())):
             return [0.0] * len(q)
-        return (gains / math.sqrt(np.square(gains[1:]).mean()) if self.scale else gains).tolist()
+        if self.scale:
+            gains /= largest  # or their squares could underflow
+            gains /= math.sqrt(np.square(gains[1:]).mean())
+        return gains.tolist()

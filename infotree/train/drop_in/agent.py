@@ -1,13 +1,13 @@
 """The agent loop on a `DatasetEnv`: TRL's tokens between the turns, and rewards that are asked for in batches."""
 
 import inspect
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
-from infotree.agents.loop import Agent, Context, Episode, NoRewardError, Turn, outcome_of
+from infotree.agents.image_spans import Tokens
+from infotree.agents.loop import Agent, Context, Episode, NoRewardError, Step, Turn, with_result
 from infotree.agents.policy import Policy
 from infotree.agents.runner import Work
-from infotree.agents.shown import Shown
 from infotree.envs.rewards import reaches
 from infotree.envs.task_env import TaskEnv
 from infotree.search.tree import Tree
@@ -19,35 +19,38 @@ from infotree.train.trl_seams.conventions import Conventions
 
 
 @dataclass(frozen=True)
-class _Path(Context):
-    prompt_ids: tuple[int, ...] = ()
-    prompt_pictures: tuple[Shown, ...] = ()
+class _ContextWithTurns(Context):
+    """A context that remembers its whole episode, which becomes a tree of its own if it gets no reward."""
+
+    prompt: Tokens = field(kw_only=True)
     turns: tuple[Turn, ...] = ()
+    is_restart: bool = False
+
+    def as_restart(self) -> Context:
+        return replace(self, rewrite=None, prompt=Tokens(self.ids, self.pictures), turns=(), is_restart=True)
 
     def after(self, turn: Turn) -> Context:
-        moved: Any = super().after(turn)
-        return replace(moved, turns=(*self.turns, turn))
+        context: Any = super().after(turn)
+        return replace(context, turns=(*self.turns, turn))
 
 
-class ScriptAgent(Agent):
-    """It serves one search, which must run in lockstep: episodes then wait for each other, and are graded together.
+class DropInAgent(Agent):
+    """Plays one batch of a TRL script's episodes. The search must run in lockstep, so that they are graded together.
 
-    A script's code stays on the trainer's thread where it can. Much of it limits its time with signals, which fail on
+    The user's code stays on the trainer's thread where it can. Much of it limits its time with signals, which fail on
     any other thread, and a grader that catches the failure would give every answer 0.
 
     Attributes:
         finished: Each episode that has ended, by the `id` of its last turn.
-        unrewarded: Those that no function graded, each as a tree of its own whose leaf has no advantage.
+        unrewarded: The episodes that no function graded, each as a tree of its own whose leaf has an advantage of 0.
     """
 
-    def __init__(self, policy: Policy, chat: Any, args: InfoTreeConfig, trl: Conventions, grader: Grader) -> None:
-        super().__init__(policy, chat, args.max_completion_length, args.temperature)
-        self._trl, self.grader = trl, grader
+    def __init__(self, policy: Policy, chat: Any, args: InfoTreeConfig, trl: Conventions) -> None:
+        super().__init__(policy, chat, args.max_completion_length, args.temperature, args.history_turns)
+        self._trl, self.grader = trl, Grader(trl)
         self._win_reward = TaskEnv.win_reward if args.win_reward is None else args.win_reward
         self._awaits_tools = any(map(inspect.iscoroutinefunction, trl.all_tools))
         self._ungraded: list[Finished] = []
-        self._ending: dict[int, Finished] = {}  # by the `id` of the episode
-        self._last_turns: list[Turn] = []  # keeps their ids from being used again
         self.finished: dict[int, Finished] = {}
         self.unrewarded: list[Tree] = []
 
@@ -56,48 +59,47 @@ class ScriptAgent(Agent):
         prompt = followed_by(info["prompt"], hint) if hint else info["prompt"]
         with one_at_a_time:
             ids = self._trl.prompt_ids(prompt, info["environment"])
-            shown = shown_in(prompt, ids, self._trl)
-        return _Path(ids, (), self._tokens_after(ids), pictures=shown, prompt_ids=ids, prompt_pictures=shown)
+            tokens = Tokens(ids, shown_in(prompt, ids, self._trl))
+        left, window = self._tokens_after(ids), self.history_turns
+        return _ContextWithTurns(ids, (), left, history_turns=window, pictures=tokens.pictures, prompt=tokens)
 
-    def take_turn(self, episode: Episode) -> Work[Turn]:
-        turn = yield from super().take_turn(episode)
-        if turn.ending:
-            finished = self.finished[id(turn)] = self._ending.pop(id(episode))
-            self._last_turns.append(turn)
-            if not finished.scores:
-                assert isinstance(episode.context, _Path)
-                start = episode.context
-                alone = Tree(finished.task_id, prompt_ids=start.prompt_ids, pictures=start.prompt_pictures)
-                alone.add_rollout(alone.root, episode.context.turns)[-1].advantage = 0.0
-                self.unrewarded.append(alone)
-                raise NoRewardError
+    def _play(self, episode: Episode, turn: Turn, ids: tuple[int, ...], text: str) -> Work[Turn]:
+        context, action = episode.context, Sampled(text)
+        action.ids, action.before = ids, context.ids
+        action.tokens_left = min(context.tokens_left, self._free_positions(context) + context.leaving)
+        step = Step(*((yield lambda: episode.step(action)) if self._awaits_tools else episode.step(action)))
+        if not (step.terminated or step.truncated):
+            between: Tokens = step.info["between"]
+            return replace(with_result(turn, step), observation_ids=between.ids, pictures=between.pictures)
+        finished: Finished = step.info["finished"]
+        assert isinstance(context, _ContextWithTurns)
+        finished.is_restart = context.is_restart
+        yield from self._grade(finished)
+        reward = self.grader.reward(finished.scores)
+        verdict = {"reward_parts": finished.scores, "is_success": reaches(reward, self._win_reward)}
+        turn = with_result(turn, step._replace(reward=reward, info=step.info | verdict))
+        turn = replace(turn, ending="token_limit") if finished.is_cut_off else turn
+        if not finished.scores:
+            first, *rest = *context.turns, turn
+            alone = Tree(finished.task_id, prompt_ids=context.prompt.ids, pictures=context.prompt.pictures)
+            leaf = alone.add_rollout(alone.root, [replace(first, rewrite=None), *rest])[-1]  # its prompt has any hint
+            leaf.advantage, turn = 0.0, leaf.turn
+            self.unrewarded.append(alone)
+        finished.last_turn, self.finished[id(turn)] = turn, finished
+        if not finished.scores:
+            raise NoRewardError  # the search drops it, and the trainer takes its rows from `unrewarded`
         return turn
 
-    def _play(self, episode: Episode, ids: tuple[int, ...], text: str, is_cut_off: bool) -> Work[dict[str, Any]]:
-        context, action = episode.context, Sampled(text)
-        action.ids, action.before, action.tokens_left = ids, context.ids, context.tokens_left
-        results = (yield lambda: episode.step(action)) if self._awaits_tools else episode.step(action)
-        observation, _, terminated, truncated, info = results
-        if not (terminated or truncated):
-            return outcome_of(context.last, *results) | {
-                "observation_ids": info["observation_ids"],
-                "pictures": info["shown"],
-            }
-        finished = info["finished"]
-        yield from self._grade(finished)
-        self._ending[id(episode)] = finished
-        reward = self.grader.reward(finished.scores)
-        info |= {"reward_parts": finished.scores, "is_success": reaches(reward, self._win_reward)}
-        outcome = outcome_of(context.last, observation, reward, terminated, truncated, info)
-        return outcome | {"ending": "token_limit"} if finished.is_cut_off else outcome
-
     def _grade(self, finished: Finished) -> Work[None]:
+        """Score the episode, in one batch with all others that end before the model samples again."""
         self._ungraded.append(finished)
         yield lambda: None  # this comes back once the turns that are under way have been sampled
         if finished in self._ungraded:
             batch, self._ungraded = sorted(self._ungraded, key=lambda each: int(each.task_id)), []
             try:
-                self.grader.grade(batch)
+                for is_restart in (False, True):  # apart, so that restarts add nothing to `log_metric`
+                    if part := [each for each in batch if each.is_restart == is_restart]:
+                        self.grader.grade(part, logs_metrics=not is_restart)
             except Exception as error:
                 for each in batch:
                     each.error = error

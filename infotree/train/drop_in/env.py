@@ -3,24 +3,28 @@
 import copy
 import inspect
 import threading
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from infotree.agents.image_spans import Tokens
+from infotree.agents.loop import Turn
 from infotree.envs import optional
 from infotree.envs.awaiting import resolved
+from infotree.envs.copying.keys import call_key, key_arguments
 from infotree.envs.copying.randomness import OwnRandom
 from infotree.envs.copying.state import FrozenState
-from infotree.envs.pictures import in_info
+from infotree.envs.making import find_key
+from infotree.envs.pictures import in_info, names_in
 from infotree.envs.spaces import AnyText, encodable
 from infotree.envs.task_env import Task, TaskEnv
 from infotree.train.config import InfoTreeConfig
 from infotree.train.drop_in import pictures
-from infotree.train.drop_in.rows import NO_PROMPT, Row
+from infotree.train.drop_in.rows import NO_PROMPT, DataRow
 from infotree.train.drop_in.tools import run_calls
 from infotree.train.trl_seams.conventions import Conventions, Message, Prompt
 
-# Held around a script's sync code, which TRL never runs twice at once, and around the tokenizers that it may use too.
+# Held around the user's sync code, which TRL never runs twice at once, and around the tokenizers that it may use too.
 one_at_a_time = threading.RLock()
 
 
@@ -34,10 +38,10 @@ class Sampled(str):
 
 @dataclass(eq=False)
 class Finished:
-    """An episode as reward functions see it. Grading fills in the last three."""
+    """An episode as reward functions see it. The agent fills in the fields that have defaults."""
 
     task_id: str
-    row: Row
+    row: DataRow
     prompt: Prompt
     completion: Prompt
     completion_ids: list[int]
@@ -47,25 +51,31 @@ class Finished:
     scores: dict[str, float] = field(default_factory=dict)  # unweighted, of the functions that gave one
     extra: dict[str, Any] = field(default_factory=dict)  # from `log_extra`
     error: Exception | None = None
+    is_restart: bool = False
+    last_turn: Turn | None = None  # kept alive here, since the episode is looked up by its `id`
 
 
 class DatasetEnv(TaskEnv):
-    """Its steps give no reward. The last one's info has the `Finished` episode, to be graded along with others."""
+    """Plays a row as TRL does. Steps give no reward: the last one's info has the `Finished` episode, to be graded."""
 
-    shared_attributes = ("_trl", "_copyable")
+    shared_attributes = ("_trl", "_copyable", "_key")
 
-    def __init__(self, tasks: Sequence[Task], trl: Conventions, args: InfoTreeConfig, fork_by: str | None) -> None:
+    def __init__(self, tasks: Sequence[Task], trl: Conventions, args: InfoTreeConfig) -> None:
         self.observation_space, self.action_space = AnyText(), AnyText()
         self.tasks, self._trl = tasks, trl
-        self._most_rounds, self._most_tokens = args.max_tool_calling_iterations, args.max_completion_length
-        self.max_tool_calls = self._most_rounds or 5  # only the scale of a selector's cost term
+        self._most_iterations, self._most_tokens = args.max_tool_calling_iterations, args.max_completion_length
+        self.max_turns, self._key = args.max_turns, args.state_key and find_key(args.state_key)
+        self.max_tool_calls = self._most_iterations or 5  # only the scale of a selector's cost term
         ways = [optional.setting(probe, "fork_by") for probe in trl.probes.values()]
-        self.fork_by = "root" if "root" in ways else fork_by or ("replay" if "replay" in ways else "copy")
+        self.fork_by = "root" if "root" in ways else args.fork_by or ("replay" if "replay" in ways else "copy")
         self._may_draw = any(getattr(probe, "uses_global_random", None) is not False for probe in trl.probes.values())
         self.uses_global_random = self._may_draw and self.fork_by != "copy"  # a replay must draw the same again
+        declared = any(optional.setting(probe, "shared_luck") for probe in trl.probes.values())
+        self.shared_luck = declared if args.shared_luck is None else args.shared_luck
         self._copyable: set[type] = set()
         self._instance: Any = None
-        self._rounds = self._calls = self._failed = 0
+        self._observation: str | None = None
+        self._iterations = self._calls = self._failed = 0
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
         self._open_step(action)
@@ -77,10 +87,15 @@ class DatasetEnv(TaskEnv):
         with one_at_a_time:
             self._messages.append(self._trl.message(action.ids, action.before, self._name))
         calls = self._trl.all_tools and self._messages[-1].get("tool_calls")
-        if not calls or self._rounds == self._most_rounds:
+        if not calls or self._iterations == self._most_iterations:
+            self._observation = None  # a call past the cap is a mistake, and does not lead to a state
             return self._finish("", truncated=bool(calls))
         results, failed = run_calls(calls, self._tools(), one_at_a_time)
-        self._rounds, self._calls, self._failed = self._rounds + 1, self._calls + len(calls), self._failed + failed
+        self._iterations, self._calls, self._failed = (
+            self._iterations + 1,
+            self._calls + len(calls),
+            self._failed + failed,
+        )
         results = [pictures.checked(each, self._trl, f"The result of the tool {each['name']}") for each in results]
         observation = encodable("\n\n".join(_text_of(result["content"]) for result in results))
         with one_at_a_time:
@@ -89,12 +104,28 @@ class DatasetEnv(TaskEnv):
         self._running = len(action.ids) + len(result_ids) < action.tokens_left
         if self._running or len(self._ids) + len(result_ids) == self._most_tokens:  # TRL drops those that do not fit
             self._messages += results
-            self._ids += result_ids
+            self._ids += () if self._iterations == self.max_turns else result_ids  # they lead to no further turn
+        images = in_info(each.picture.image for each in shown)  # for a replay to compare
+        self._observation, self._picture_names = observation, tuple(names_in(images))
+        self._running &= self._iterations != self.max_turns
         if not self._running:
             return self._finish(observation, truncated=True)
-        images = in_info(each.picture.image for each in shown)  # for a replay to compare
-        info = {"tool_calls": self._calls, "observation_ids": result_ids, "shown": shown}
-        return observation, 0.0, False, False, info | images
+        return (
+            observation,
+            0.0,
+            False,
+            False,
+            {"tool_calls": self._calls, "between": Tokens(result_ids, shown)} | images,
+        )
+
+    def state_key(self) -> Hashable | None:
+        """Return the key that the run's `state_key` option gives. Its `env` is the `environment_factory`'s instance."""
+        if self._observation is None:
+            return None
+        with one_at_a_time:
+            if callable(self._key):
+                return call_key(self._key, key_arguments(self._key), self._instance, self._observation)
+            return (self._observation, *self._picture_names) if self._key else None
 
     def _open_episode(self, task: Task) -> tuple[str, dict[str, Any]]:
         row, trl = task.metadata["row"], self._trl
@@ -102,7 +133,7 @@ class DatasetEnv(TaskEnv):
         self._prompt = self._checked(row.get("prompt", NO_PROMPT if trl.factories else None))
         self._messages: list[Message] = []
         self._ids: tuple[int, ...] = ()
-        self._rounds = self._calls = self._failed = 0
+        self._iterations = self._calls = self._failed = 0
         if trl.factories:
             if self._name not in trl.factories:
                 known = ", ".join(map(repr, trl.factories))
@@ -113,10 +144,11 @@ class DatasetEnv(TaskEnv):
                 told = self._reset_instance(row)
             self._prompt = self._prompt if told is None else self._checked(followed_by(self._prompt, told))
         self._prompt = pictures.with_pictures(self._prompt, row, trl, f"Row {task.id}")
-        return as_text(self._prompt), {"task_id": task.id, "prompt": self._prompt, "environment": self._name}
+        self._observation, self._picture_names = (text := as_text(self._prompt)), ()
+        return text, {"task_id": task.id, "prompt": self._prompt, "environment": self._name}
 
-    def _reset_instance(self, row: Row) -> Any:
-        """It is a new one, since a `reset` may leave some of the last episode's state behind."""
+    def _reset_instance(self, row: DataRow) -> Any:
+        """Make a new instance, since a `reset` may leave old state behind, and return what its `reset` says."""
         columns = {name: value for name, value in row.items() if not (self._trl.routes_rows and name == "environment")}
         with one_at_a_time:
             instance = self._instance = self._trl.factories[self._name]()
@@ -164,7 +196,7 @@ class DatasetEnv(TaskEnv):
 
 
 def followed_by(prompt: Prompt, more: str | list[Any]) -> Prompt:
-    """The prompt with more at the end of its last message."""
+    """Return the prompt with more at the end of its last message."""
     if isinstance(prompt, str):
         return prompt + _text_of(more)
     parts: list[Any] = [prompt[-1]["content"], more]

@@ -1,4 +1,4 @@
-"""A script's reward functions and reward models, called on a batch of episodes as TRL calls them."""
+"""A TRL script's reward functions and reward models, called on a batch of episodes as TRL calls them."""
 
 import inspect
 import math
@@ -20,10 +20,10 @@ _NOT_PASSED_ON = ("prompt", "completion", "completion_ids")
 
 
 class Grader:
-    """`weights` has the weight of each function by its name, and `metrics` what they gave to `log_metric`."""
+    """Scores episodes. `weights` has each function's weight by name, and `metrics` the calls of `log_metric`."""
 
-    def __init__(self, trl: Conventions, trainer: Any) -> None:
-        self._trainer, self._has_environments = trainer, bool(trl.factories)
+    def __init__(self, trl: Conventions) -> None:
+        self._trl = trl
         self._functions: dict[str, Any] = {}
         self.weights: dict[str, float] = {}
         self.metrics: dict[str, list[float]] = defaultdict(list)
@@ -36,20 +36,21 @@ class Grader:
     def reward(self, scores: dict[str, float]) -> float:
         return math.fsum(self.weights[name] * score for name, score in scores.items())
 
-    def grade(self, batch: list[Finished]) -> None:
+    def grade(self, batch: list[Finished], logs_metrics: bool) -> None:
         """Fill in each episode's scores."""
         extra: dict[str, list[Any]] = defaultdict(list)
+        metrics = self.metrics if logs_metrics else defaultdict(list)
         columns = {name for episode in batch for name in episode.row if name not in _NOT_PASSED_ON}
         keywords: dict[str, Any] = {name: [episode.row.get(name) for episode in batch] for name in sorted(columns)}
         keywords |= {
             "prompts": [episode.prompt for episode in batch],
             "completions": [episode.completion for episode in batch],
             "completion_ids": [episode.completion_ids for episode in batch],
-            "trainer_state": self._trainer.state,
+            "trainer_state": self._trl.trainer_state,
             "log_extra": lambda column, values: extra[column].extend(values),
-            "log_metric": lambda name, value: self.metrics[name].append(float(value)),
+            "log_metric": lambda name, value: metrics[name].append(float(value)),
         }
-        if self._has_environments:
+        if self._trl.factories:
             keywords["environments"] = [episode.instance for episode in batch]
         with one_at_a_time:
             results = {name: function(**keywords) for name, function in self._functions.items()}
@@ -64,7 +65,7 @@ class Grader:
                 episode.extra[column] = value
 
     def _ask_model(self, model: Any, tokenizer: Any, /, prompts: list[Any], completions: list[Any], **_: Any) -> Any:
-        options = self._trainer.args.chat_template_kwargs or {}
+        options = self._trl.args.chat_template_kwargs or {}
         texts = [
             whole if isinstance(whole, str) else apply_chat_template({"messages": whole}, tokenizer, **options)["text"]
             for whole in (prompt + completion for prompt, completion in zip(prompts, completions, strict=True))
@@ -73,7 +74,7 @@ class Grader:
             text=texts, return_tensors="pt", padding=True, padding_side="right", add_special_tokens=False
         )
         with torch.inference_mode():
-            return model(**inputs.to(self._trainer.args.device)).logits[:, 0].tolist()
+            return model(**inputs.to(self._trl.args.device)).logits[:, 0].tolist()
 
 
 def _paired(batch: list[Finished], values: Any, source: str) -> Iterable[tuple[Finished, Any]]:

@@ -1,18 +1,18 @@
-"""The pictures of a script, which are parts of its messages."""
+"""The pictures of a TRL script, which are parts of its chat messages."""
 
 from typing import Any
 
 from trl.data_utils import prepare_multimodal_messages
 from trl.trainer.utils import strip_images_from_messages
 
-from infotree.agents.shown import Picture, Shown
+from infotree.agents.image_spans import ImageSpan, Picture
 from infotree.envs import pictures
-from infotree.train.drop_in.rows import Row
+from infotree.train.drop_in.rows import DataRow
 from infotree.train.trl_seams.conventions import Conventions, Message, Prompt
 
 
-def with_pictures(prompt: Prompt, row: Row, trl: Conventions, source: str) -> Prompt:
-    """The prompt with the row's pictures in it, where TRL puts them."""
+def with_pictures(prompt: Prompt, row: DataRow, trl: Conventions, source: str) -> Prompt:
+    """Return the prompt with the row's pictures inserted where TRL puts them."""
     given = row.get("images") or ([] if row.get("image") is None else [row["image"]])
     if given and not trl.vision:
         raise ValueError(f"{source} has an image, and the model has no processor for one.")
@@ -25,8 +25,8 @@ def with_pictures(prompt: Prompt, row: Row, trl: Conventions, source: str) -> Pr
 
 
 def checked(message: Message, trl: Conventions, source: str, read: Any = pictures.checked) -> Message:
-    """With each picture as pixels, since the processor would open a path or a URL."""
-    # The processor would take a tool's text for the place of a picture.
+    """Validate a message and load its pictures as pixels, since the processor would open a path or a URL."""
+    # The processor would mistake a picture token in a tool's text for a picture's placeholder.
     defuse = trl.vision.defuse if trl.vision and message["role"] == "tool" else lambda text: text
     if not isinstance(message.get("content"), list):
         return message | {"content": defuse(message["content"])} if isinstance(message.get("content"), str) else message
@@ -50,7 +50,7 @@ def without_pixels(messages: Prompt) -> Prompt:
     return messages if isinstance(messages, str) else strip_images_from_messages(messages)
 
 
-def shown_in(messages: Prompt, ids: tuple[int, ...], trl: Conventions) -> tuple[Shown, ...]:
+def shown_in(messages: Prompt, ids: tuple[int, ...], trl: Conventions) -> tuple[ImageSpan, ...]:
     if isinstance(messages, str) or not trl.vision:
         return ()
     parts = [part for each in messages if isinstance(each.get("content"), list) for part in each["content"]]

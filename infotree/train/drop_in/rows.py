@@ -10,7 +10,7 @@ from datasets import Dataset, IterableDataset
 
 from infotree.envs.task_env import Task
 
-Row = dict[str, Any]
+DataRow = dict[str, Any]
 NO_PROMPT = [{"role": "user", "content": ""}]  # TRL's, where an environment's reset gives the task
 
 
@@ -25,8 +25,8 @@ def check_data_set(data_set: Any) -> None:
         raise ValueError("A data set has no rows.")
 
 
-class Tasks(Sequence[Task]):
-    """`columns` are the only ones that are kept, if any are named."""
+class RowTasks(Sequence[Task]):
+    """A data set's rows as a sequence of tasks. If `columns` are named, only those are kept."""
 
     def __init__(self, rows: Any, columns: Sequence[str] | None) -> None:
         self._rows, self._columns = rows, columns
@@ -39,22 +39,22 @@ class Tasks(Sequence[Task]):
         return Task(str(index), "", metadata={"row": row})
 
 
-class Stream:
+class RowStream:
     """The first `length` rows of endless passes over an iterable data set. It holds only the latest `window` of them.
 
-    A row follows from its place alone, so a resumed run reads on from where it was.
+    A row follows from its index alone, so a resumed run reads on from where it was.
     """
 
     def __init__(self, data_set: IterableDataset | None, length: int, window: int, seed: int | None) -> None:
         self._data_set, self._length, self._seed = data_set, length, seed
-        self._latest: deque[Row] = deque(maxlen=window)
+        self._latest: deque[DataRow] = deque(maxlen=window)
         self._rows, self._read = self._passes(), 0
         self._lock = threading.Lock()
 
     def __len__(self) -> int:
         return self._length
 
-    def __getitem__(self, place: int) -> Row:
+    def __getitem__(self, place: int) -> DataRow:
         if not 0 <= place < self._length:
             raise IndexError(place)
         with self._lock:
@@ -66,7 +66,7 @@ class Stream:
                 self._read += 1
             return self._latest[place - self._read]
 
-    def _passes(self) -> Iterator[Row]:
+    def _passes(self) -> Iterator[DataRow]:
         if self._data_set is None:
             yield from itertools.repeat({"prompt": NO_PROMPT})
             return

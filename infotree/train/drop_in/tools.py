@@ -11,7 +11,7 @@ from infotree.envs.awaiting import resolved
 from infotree.errors import InfrastructureError
 from infotree.train.trl_seams.conventions import Message
 
-# These are none of the model's doing, so they must not become something for it to read.
+# These errors are not the model's fault, so they are raised and not shown to the model.
 _WRONG_THREAD = {
     "SQLite objects created in a thread": "Connect to SQLite with check_same_thread=False.",
     "signal only works in main thread": "Limit its time without signals.",
@@ -21,7 +21,7 @@ _WRONG_THREAD = {
 def run_calls(
     calls: list[dict[str, Any]], tools: dict[str, Callable[..., Any]], one_at_a_time: AbstractContextManager[Any]
 ) -> tuple[list[Message], int]:
-    """The tools' messages, with those of async tools last, and how many of the calls failed."""
+    """Run the calls. Return the tools' messages, with those of async tools last, and the number of failed calls."""
     results: list[tuple[str, Any, bool]] = []
     waiting: list[tuple[str, Any]] = []
     for call in calls:
@@ -57,7 +57,7 @@ def _message(name: str, result: Any, failed: bool) -> Message:
             if symptom in str(result):
                 raise TypeError(f"The tool {name} cannot run on the thread that InfoTree gave it. {remedy}") from result
         result = {"error": str(result)}
-    if pictures.is_picture(result) or pictures.among(result):  # which TRL would turn into their `repr`
+    if pictures.is_picture(result) or pictures.among(result):  # TRL would turn pictures into their `repr`
         images = getattr(output := pictures.as_output(result), "images", ())
         result = [{"type": "text", "text": str(output)}, *({"type": "image", "image": each} for each in images)]
     return {"role": "tool", "name": name, "content": result if isinstance(result, list) else str(result)}

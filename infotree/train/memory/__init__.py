@@ -1,1 +1,1 @@
-"""What a run needs of each GPU, worked out before any weights load."""
+"""An estimate of the memory that a run needs on each GPU, made before any weights load."""

@@ -9,9 +9,9 @@ import yaml
 from trl import get_peft_config
 
 from infotree.train import script
-from infotree.train.config import CHECKPOINTING
+from infotree.train.config.options import CHECKPOINTING
 from infotree.train.memory.advice import Changes, changes_that_fit
-from infotree.train.memory.estimate import GIB, Plan, fits, peak, phases, total, vllm_needs
+from infotree.train.memory.estimate import GIB, Workload, fits, peak, phases, total, vllm_needs
 from infotree.train.memory.shape import Shape
 
 
@@ -19,12 +19,12 @@ def report_memory(
     flags: list[str], gpus: int | None, gib: float | None, launcher: Path | None, prompt_tokens: int
 ) -> bool:
     """Print the estimate. Returns whether the run fits as it is."""
-    plan = plan_of(flags, gpus, gib, launcher, prompt_tokens)
-    layout = "one GPU" if plan.gpus == 1 else f"{plan.gpus} GPUs, {'sharded' if plan.fsdp else 'whole on each'}"
-    tokens = max(plan.max_tokens_per_batch, plan.episode)
-    print(f"{plan.shape.parameters / 1e9:.2f} billion parameters on {layout}.")
-    print(f"Episodes have up to {plan.episode:,} tokens with their prompt, and a pass up to {tokens:,}.\n")
-    columns = phases(plan)
+    run = workload_of(flags, gpus, gib, launcher, prompt_tokens)
+    layout = "one GPU" if run.gpus == 1 else f"{run.gpus} GPUs, {'sharded' if run.fsdp else 'whole on each'}"
+    tokens = max(run.max_tokens_per_batch, run.episode)
+    print(f"{run.shape.parameters / 1e9:.2f} billion parameters on {layout}.")
+    print(f"Episodes have up to {run.episode:,} tokens with their prompt, and a pass up to {tokens:,}.\n")
+    columns = phases(run)
     rows = {name: [parts.get(name, 0) for parts in columns.values()] for each in columns.values() for name in each}
     rows = dict(sorted(rows.items(), key=lambda row: -max(row[1])))
     print(f"  {'GiB on each GPU':<22}" + "".join(f"{name:>10}" for name in columns))
@@ -32,18 +32,20 @@ def report_memory(
         if max(amounts) >= 0.05 * GIB:
             print(f"  {name:<22}" + "".join(f"{f'{each / GIB:.1f}' if each else '':>10}" for each in amounts).rstrip())
     print()
-    if plan.vllm_mode == "server":
+    if run.vllm_mode == "server":
         print("vLLM's server needs GPUs of its own, which are not counted.")
-    if (needs := vllm_needs(plan)) > plan.vllm_share:
-        print(f"vLLM would not start: it needs {needs / GIB:.1f} GiB, and its share is {plan.vllm_share / GIB:.1f}.")
-    verdict = "fit" if fits(plan) else "not fit"
-    print(f"The peak is about {peak(plan) / GIB:.1f} of {plan.memory / GIB:.1f} GiB. The run should {verdict}.")
-    if not fits(plan):
-        print(_remedy(plan, changes_that_fit(plan)))
-    return fits(plan)
+    if (needs := vllm_needs(run)) > run.vllm_share:
+        print(f"vLLM would not start: it needs {needs / GIB:.1f} GiB, and its share is {run.vllm_share / GIB:.1f}.")
+    verdict = "fit" if fits(run) else "not fit"
+    print(f"The peak is about {peak(run) / GIB:.1f} of {run.memory / GIB:.1f} GiB. The run should {verdict}.")
+    if not fits(run):
+        print(_remedy(run, changes_that_fit(run)))
+    return fits(run)
 
 
-def plan_of(flags: list[str], gpus: int | None, gib: float | None, launcher: Path | None, prompt_tokens: int) -> Plan:
+def workload_of(
+    flags: list[str], gpus: int | None, gib: float | None, launcher: Path | None, prompt_tokens: int
+) -> Workload:
     launch = _read_launcher(launcher) if launcher else {}
     if gib is None and not torch.cuda.is_available():
         raise ValueError("There is no GPU here. Give the size of yours, as in --gpu-memory 24, and --gpus if several.")
@@ -64,7 +66,7 @@ def plan_of(flags: list[str], gpus: int | None, gib: float | None, launcher: Pat
     context = args.vllm_max_model_length or shape.context
     episode = min(prompt_tokens + (args.max_completion_length or context), context)
     has_bf16 = gib is not None or torch.cuda.is_bf16_supported(including_emulation=False)
-    return Plan(
+    return Workload(
         shape=shape,
         gpus=gpus or launch.get("num_processes") or (1 if gib else torch.cuda.device_count()),
         memory=gib * GIB if gib else min(torch.cuda.mem_get_info(n)[1] for n in range(torch.cuda.device_count())),
@@ -96,10 +98,10 @@ def _read_launcher(path: Path) -> dict[str, Any]:
     return launch
 
 
-def _remedy(plan: Plan, changes: Changes | None) -> str:
+def _remedy(run: Workload, changes: Changes | None) -> str:
     if changes is None:
         return "No setting makes it fit. Choose a smaller model, a lower max_completion_length or a larger GPU."
-    changed = replace(plan, **changes)
+    changed = replace(run, **changes)
     lines = [f"It should fit, in about {peak(changed) / GIB:.1f} GiB, with:"]
     if "gpus" in changes:
         lines.append(f"  {changed.gpus} such GPUs")

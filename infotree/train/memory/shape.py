@@ -11,20 +11,20 @@ from peft import get_peft_model
 
 @dataclass(frozen=True)
 class Shape:
-    """Widths are in numbers for each token, and the rest in parameters."""
+    """A model's sizes. Widths count values per token; `parameters`, `embeddings` and `adapter` count weights."""
 
     parameters: int
-    embeddings: int  # what lies outside the layers
-    adapter: int | None  # LoRA's, or None if it does not know this model
-    adapted_width: int  # the inputs of one layer's adapters
+    embeddings: int  # the input and output embeddings
+    adapter: int | None  # LoRA's parameters, or None if PEFT cannot adapt this model
+    adapted_width: int  # the total input width of one layer's adapters
     layers: int
     hidden: int
-    inner: int  # of the MLP, or of the experts that a token goes to
+    inner: int  # the width of the MLP, or of the experts that a token goes to
     queries: int
     keys: int
     vocabulary: int
     context: int
-    stored_bytes: int  # of a weight in the checkpoint
+    stored_bytes: int  # bytes per weight in the checkpoint
 
     @staticmethod
     def of(name: str, peft_config: Any, **loading: Any) -> "Shape":

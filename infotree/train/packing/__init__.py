@@ -1,4 +1,4 @@
-"""From trees to what the model reads: rows, micro-batches, and attention over shared turns."""
+"""Conversion of trees to model inputs: rows, micro-batches, and attention over shared turns."""
 
 from infotree import moved
 

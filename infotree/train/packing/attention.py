@@ -17,26 +17,26 @@ from infotree.train.packing import blocks
 from infotree.train.packing.kernels import UNSEEN, Kernel, kernels_for
 
 _CPU_COSTS = blocks.Costs(call=1 << 12, most_masked=1 << 20, most_keys=1 << 10)
-_GPU_COSTS = blocks.Costs(call=1 << 17, most_masked=1 << 24, most_keys=1 << 15)  # a call is worth more work there
+_GPU_COSTS = blocks.Costs(call=1 << 17, most_masked=1 << 24, most_keys=1 << 15)  # a call's overhead is larger on a GPU
 
 
 class Paths:
-    """For each row, the places in the pack of all its tokens, and how many of the last are its own."""
+    """The attention of one pack. `paths` has each row's token indices, and `own` how many last tokens a row adds."""
 
     takes_sinks = True
 
     def __init__(self, paths: Sequence[np.ndarray], own: Sequence[int]) -> None:
         self.calls = 0
         self.windows: set[int | None] = set()
-        self.kinds: set[tuple[int, torch.dtype, torch.device]] = set()  # of heads: size, type and device
+        self.kinds: set[tuple[int, torch.dtype, torch.device]] = set()  # the head size, dtype and device of each call
         self._paths, self._own, self._longest = paths, own, max(map(len, paths))
-        self._plans: dict[tuple[int | None, torch.device], Plan] = {}
+        self._plans: dict[tuple[int | None, torch.device], AttentionPlan] = {}
 
-    def plan(self, window: int | None, device: torch.device) -> "Plan":
-        """Made once for all layers. With a `device_map`, those lie on several devices."""
+    def plan(self, window: int | None, device: torch.device) -> "AttentionPlan":
+        """Return the attention plan, cached for all layers. With a `device_map`, each device needs its own plan."""
         window = window if window and window < self._longest else None
         if (window, device) not in self._plans:
-            self._plans[window, device] = Plan(self._paths, self._own, window, device)
+            self._plans[window, device] = AttentionPlan(self._paths, self._own, window, device)
         return self._plans[window, device]
 
     @torch.compiler.disable
@@ -50,12 +50,12 @@ class Paths:
         dropout_p: float = 0.0,
         sinks: Tensor | None = None,
     ) -> Tensor:
-        """From (1, heads, tokens, size) to (1, tokens, heads, size). A sink is one more score in a head's softmax."""
+        """Map (1, heads, tokens, size) to (1, tokens, heads, size). A sink is an extra score in a head's softmax."""
         self.calls += 1
         self.windows.add(window)
         kind = query.device.type
         dtype = torch.get_autocast_dtype(kind) if torch.is_autocast_enabled(kind) else query.dtype
-        size = -(-max(query.size(3), value.size(3)) // 8) * 8  # the kernels want one size, and a round one
+        size = -(-max(query.size(3), value.size(3)) // 8) * 8  # the kernels need one head size, a multiple of 8
         self.kinds.add((size, dtype, query.device))
         states = [_resized(each.to(dtype), size) for each in (query, key, value)]
         unmasked, masked = kernels_for(states[0], states[1], states[2], dropout_p)
@@ -77,8 +77,8 @@ def _resized(states: Tensor, size: int) -> Tensor:
     return states if states.stride(-1) == 1 else states.contiguous()
 
 
-class Batch:
-    """Near pieces side by side. Shared tokens are padded on the left and own ones on the right, for one diagonal."""
+class NearBatch:
+    """A batch of near pieces. Shared tokens are padded on the left and own tokens on the right, to align diagonals."""
 
     def __init__(self, pieces: Sequence[blocks.Near], window: int | None, tokens: int, device: torch.device) -> None:
         self.rows, self._window = len(pieces), window
@@ -105,7 +105,7 @@ class Batch:
         return band + torch.where(keys < self._padding[:, None, None, None], hidden[0], 0.0)
 
 
-class Plan:
+class AttentionPlan:
     """A pack's blocks, on one device."""
 
     def __init__(
@@ -113,12 +113,12 @@ class Plan:
     ) -> None:
         costs = _CPU_COSTS if device.type == "cpu" else _GPU_COSTS
         near, far = (blocks.windows(paths, own, window), []) if window else blocks.whole_paths(paths, own, costs)
-        self.near = [Batch(pieces, window, sum(own), device) for pieces in blocks.batches(near, costs)]
+        self.near = [NearBatch(pieces, window, sum(own), device) for pieces in blocks.batches(near, costs)]
         self.far = [(queries, torch.from_numpy(keys).to(device)) for queries, keys in far]
 
 
 class _Attention(torch.autograd.Function):
-    """On (tokens, heads, size). Sums over blocks are kept in float32."""
+    """Blockwise attention on tensors of shape (tokens, heads, size). Sums over blocks are kept in float32."""
 
     @staticmethod
     def forward(
@@ -127,7 +127,7 @@ class _Attention(torch.autograd.Function):
         k: Tensor,
         v: Tensor,
         sinks: Tensor | None,
-        plan: Plan,
+        plan: AttentionPlan,
         unmasked: Callable[[bool], Kernel],
         masked: Callable[[bool], Kernel],
     ) -> Tensor:
@@ -159,7 +159,7 @@ class _Attention(torch.autograd.Function):
         dq = lse.new_empty((len(lse), *q.shape[1:]))
         dk, dv = lse.new_zeros(k.shape), lse.new_zeros(v.shape)
 
-        def through(kernel: Kernel, rows: int, queries: Any, results: Any, keys: Tensor, mask: Tensor | None) -> Tensor:
+        def grads(kernel: Kernel, rows: int, queries: Any, results: Any, keys: Tensor, mask: Tensor | None) -> Tensor:
             some_grad, some_q, some_out = _take(queries, rows, grad, q, out)
             (some_k, some_v), (some_lse,) = _take(keys, rows, k, v), _take(results, rows, lse)
             parts = kernel.backward(some_grad, some_q, some_k, some_v, some_out, some_lse, mask)
@@ -169,18 +169,18 @@ class _Attention(torch.autograd.Function):
 
         with torch.autocast(q.device.type, enabled=False):
             for batch, kernel in ctx.near:
-                part = through(kernel, batch.rows, batch.queries, batch.results, batch.keys, batch.mask(q.dtype))
+                part = grads(kernel, batch.rows, batch.queries, batch.results, batch.keys, batch.mask(q.dtype))
                 dq.index_copy_(0, batch.results, part)
             for queries, keys, kernel in ctx.far:
-                dq[queries].add_(through(kernel, 1, queries, queries, keys, None))
+                dq[queries].add_(grads(kernel, 1, queries, queries, keys, None))
         dsinks = None
         if ctx.needs_input_grad[3]:
             dsinks = -((sinks - lse[:-1]).exp() * (grad.to(wide) * out).sum(-1)).sum(0)
-        return dq[:-1], dk, dv, dsinks, None, None, None  # autograd gives each its input's type
+        return dq[:-1], dk, dv, dsinks, None, None, None  # autograd casts each gradient to its input's dtype
 
 
 def _take(places: Tensor | slice, rows: int, *states: Tensor) -> list[Tensor]:
-    """From (tokens, heads, ...) to the kernels' (rows, heads, tokens, ...)."""
+    """Select tokens from (tokens, heads, ...) tensors, and reshape them to the kernels' (rows, heads, tokens, ...)."""
     parts = (
         each[places].contiguous() if isinstance(places, slice) else each.index_select(0, places) for each in states
     )
@@ -192,6 +192,6 @@ def _flat(part: Tensor, dtype: torch.dtype) -> Tensor:
 
 
 def _merge(out: Tensor, lse: Tensor, more_out: Tensor, more_lse: Tensor) -> None:
-    """Widen a softmax by more keys, in place."""
+    """Merge the attention over more keys into `out` and `lse`, in place."""
     out.lerp_(more_out, (more_lse - lse).sigmoid()[..., None])
     lse.copy_(torch.logaddexp(lse, more_lse))

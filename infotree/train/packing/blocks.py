@@ -1,4 +1,4 @@
-"""Cuts a packed tree's attention into blocks, so that each token meets each token of its path in exactly one.
+"""Cuts a packed tree's attention into blocks, so that each pair of a query and a key on its path is in exactly one.
 
 A pack is in depth-first order, so all that follows a shared prefix is one stretch of it. That stretch attends to the
 prefix in one `Far` block, which needs no mask. What is left is a `Near` piece for each run of tokens: the run itself,
@@ -11,22 +11,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-_LEAST_FAR_KEYS = 16  # fewer cost less to attend to than to merge
-_PADDING_ALLOWED = 1.3  # a batch's work, over that of its pieces alone
-_WINDOW_QUERIES = 128  # of one piece under a sliding window
+_LEAST_FAR_KEYS = 16  # fewer keys cost less to attend to in a near piece than to merge
+_PADDING_ALLOWED = 1.3  # the most work in a padded batch, relative to its pieces without padding
+_WINDOW_QUERIES = 128  # the queries in one piece under a sliding window
 
 
 @dataclass(frozen=True)
 class Costs:
-    """Work is counted in pairs of a query and a key."""
+    """A device's overhead and limits for blocks. Work is counted in pairs of a query and a key."""
 
     call: int  # the overhead of one more block
-    most_masked: int  # of one batch, and so of its mask
-    most_keys: int  # that one batch copies
+    most_masked: int  # the most work in one masked batch, which is the size of its mask
+    most_keys: int  # the most keys that one batch copies
 
 
 class Far(NamedTuple):
-    """Queries that all see all these keys."""
+    """A block without a mask, in which every query sees every key."""
 
     queries: slice
     keys: np.ndarray
@@ -44,12 +44,12 @@ class Near(NamedTuple):
 
 
 def whole_paths(paths: Sequence[np.ndarray], own: Sequence[int], costs: Costs) -> tuple[list[Near], list[Far]]:
-    """`paths` has the places of each row's tokens. The last `own` are new, and the rest start the row before it."""
+    """Split full attention into blocks. A row's last `own` tokens are new; the rest are a prefix of the row before."""
     near: list[Near] = []
     far: list[Far] = []
-    # A path's tokens up to one of these depths reach all that follows them in far blocks.
+    # Far blocks already cover a path's tokens up to these depths, as keys for all tokens that follow them.
     depths = [0]
-    worth = 4 * costs.call  # a far block is merged, and it splits a piece in two
+    worth = 4 * costs.call  # a far block must repay its merge, and the splitting of a piece in two
 
     def add_piece(path: np.ndarray, start: int, end: int) -> None:
         first = depths[-1]
@@ -74,7 +74,7 @@ def whole_paths(paths: Sequence[np.ndarray], own: Sequence[int], costs: Costs) -
 
 
 def _forks(paths: Sequence[np.ndarray], own: Sequence[int]) -> Iterator[list[tuple[int, int]]]:
-    """For each row, the depths at which others leave its own tokens, and where the rows that get so far end."""
+    """Yield each row's forks: a depth in its own tokens where rows branch off, and the pack index where they end."""
     shared = [*(len(path) - count for path, count in zip(paths, own, strict=True)), -1]
     starts = [0, *np.cumsum(own).tolist()]
     shallower = list(range(1, len(shared)))  # the next row that shares less
@@ -90,7 +90,7 @@ def _forks(paths: Sequence[np.ndarray], own: Sequence[int]) -> Iterator[list[tup
 
 
 def windows(paths: Sequence[np.ndarray], own: Sequence[int], window: int) -> list[Near]:
-    """Under a sliding window, each token of a stretch sees other keys, so all blocks are near."""
+    """Split sliding-window attention into blocks. All are near, since each token of a stretch sees different keys."""
     return [
         Near(path[max(start - window + 1, 0) : start + _WINDOW_QUERIES], min(_WINDOW_QUERIES, len(path) - start))
         for path, count in zip(paths, own, strict=True)

@@ -1,6 +1,6 @@
 """Attention within one block, by torch's fused kernels, with the log-sum-exp that lets blocks be merged.
 
-`scaled_dot_product_attention` does not return that figure, so the kernels are called by name, as torch's own ring
+`scaled_dot_product_attention` does not return the log-sum-exp, so the kernels are called by name, as torch's own ring
 attention does. That also keeps cuDNN's kernel out, which builds a graph for each new shape.
 
 Tensors are (batch, heads, tokens, size). `backward` takes the output and the log-sum-exp of all blocks together, and
@@ -15,14 +15,14 @@ from torch import Tensor
 from torch.backends import cuda
 
 _aten = torch.ops.aten
-_PLAIN_SCORES = 1 << 22  # held at once
+_PLAIN_SCORES = 1 << 22  # the most scores that `Plain` holds at once
 UNSEEN = 1e30  # as a log-sum-exp, it gives a query no weight on any key
 
 
 class Kernel:
-    """One call. It keeps what its backward pass needs besides the tensors. A causal block is square and has no mask."""
+    """One attention call, with the state that its backward pass needs. A causal block is square and has no mask."""
 
-    takes_groups = True  # whether several heads of queries may share one of keys
+    takes_groups = True  # whether several query heads may share one key head
 
     def __init__(self, causal: bool, scale: float, dropout: float) -> None:
         self.causal, self.scale, self.dropout = causal, scale, dropout
@@ -63,7 +63,7 @@ class CPUFlash(Kernel):
 
 
 class CUDAFlash(Kernel):
-    """Half precision, and no mask."""
+    """CUDA's flash attention, which needs half precision and takes no mask."""
 
     def _forward(self, *tensors: Any) -> Sequence[Tensor]:
         out, lse, *self._state, _ = _aten._scaled_dot_product_flash_attention(
@@ -87,7 +87,7 @@ class CUDAEfficient(Kernel):
         out, lse, *self._random = _aten._scaled_dot_product_efficient_attention(
             q, k, v, self._bias(q, mask), True, 0.0, self.causal, scale=self.scale
         )
-        self._spare = lse.size(2) - q.size(2)  # it rounds the queries up, and wants that shape back
+        self._spare = lse.size(2) - q.size(2)  # the kernel pads the queries, and its backward pass needs that shape
         return out, lse[:, :, : q.size(2)]
 
     def _backward(self, *tensors: Any) -> Sequence[Tensor]:
@@ -100,7 +100,7 @@ class CUDAEfficient(Kernel):
 
     @staticmethod
     def _bias(q: Tensor, mask: Tensor | None) -> Tensor | None:
-        """It wants a mask for each head, with each line aligned in memory."""
+        """Expand the mask as the kernel requires: one mask for each head, with each row aligned in memory."""
         if mask is None:
             return None
         keys = mask.size(3)
@@ -113,57 +113,57 @@ class Plain(Kernel):
     takes_groups = False
 
     def _forward(self, *tensors: Any) -> Sequence[Tensor]:
-        q, k, v, mask = _widened(tensors)
+        q, k, v, mask = _upcast(tensors)
         self._seed = int(torch.randint(1 << 62, ())) if self.dropout else 0
         out, lse = torch.empty_like(q), q.new_empty(q.shape[:3])
-        for lines, scores, kept in self._tiles(q, k, mask):
-            lse[:, :, lines] = scores.logsumexp(-1)
-            out[:, :, lines] = (scores.softmax(-1) * kept) @ v
+        for rows, scores, kept in self._tiles(q, k, mask):
+            lse[:, :, rows] = scores.logsumexp(-1)
+            out[:, :, rows] = (scores.softmax(-1) * kept) @ v
         return out, lse
 
     def _backward(self, *tensors: Any) -> Sequence[Tensor]:
-        grad, q, k, v, out, lse, mask = _widened(tensors)
+        grad, q, k, v, out, lse, mask = _upcast(tensors)
         dq, dk, dv = torch.empty_like(q), torch.zeros_like(k), torch.zeros_like(v)
         mean = (grad * out).sum(-1, keepdim=True)
-        for lines, scores, kept in self._tiles(q, k, mask):
-            weights = (scores - lse[:, :, lines, None]).exp()
-            dv += (weights * kept).mT @ grad[:, :, lines]
-            dscores = weights * (grad[:, :, lines] @ v.mT * kept - mean[:, :, lines]) * self.scale
-            dq[:, :, lines] = dscores @ k
-            dk += dscores.mT @ q[:, :, lines]
+        for rows, scores, kept in self._tiles(q, k, mask):
+            weights = (scores - lse[:, :, rows, None]).exp()
+            dv += (weights * kept).mT @ grad[:, :, rows]
+            dscores = weights * (grad[:, :, rows] @ v.mT * kept - mean[:, :, rows]) * self.scale
+            dq[:, :, rows] = dscores @ k
+            dk += dscores.mT @ q[:, :, rows]
         return dq, dk, dv
 
     def _tiles(self, q: Tensor, k: Tensor, mask: Tensor | None) -> Iterator[tuple[slice, Tensor, Tensor | float]]:
-        """Some queries, their scores, and dropout's factor for each, which is the same in both passes."""
+        """Yield a slice of queries, their scores, and dropout's factors, which are the same forward and backward."""
         generator = torch.Generator(q.device).manual_seed(self._seed) if self.dropout else None
         step, places = max(_PLAIN_SCORES // k.shape[:3].numel(), 1), torch.arange(k.size(2), device=k.device)
         for start in range(0, q.size(2), step):
-            lines = slice(start, start + step)
-            scores = q[:, :, lines] @ k.mT * self.scale
+            rows = slice(start, start + step)
+            scores = q[:, :, rows] @ k.mT * self.scale
             if mask is not None:
-                scores += mask[:, :, lines]
+                scores += mask[:, :, rows]
             if self.causal:
-                scores.masked_fill_(places[lines, None] < places, -torch.inf)
+                scores.masked_fill_(places[rows, None] < places, -torch.inf)
             kept: Tensor | float = 1.0
             if self.dropout:
                 draws = torch.rand(scores.shape, generator=generator, device=q.device)
                 kept = (draws >= self.dropout) / (1 - self.dropout or 1)
-            yield lines, scores, kept
+            yield rows, scores, kept
 
 
-def _widened(tensors: Sequence[Any]) -> list[Any]:
+def _upcast(tensors: Sequence[Any]) -> list[Any]:
     return [each if each is None else each.to(torch.promote_types(each.dtype, torch.float32)) for each in tensors]
 
 
 def kernels_for(q: Tensor, k: Tensor, v: Tensor, dropout: float) -> tuple[type[Kernel], type[Kernel]]:
-    """The fastest that can run: for blocks without a mask, and for those with one."""
+    """Return the fastest kernels that can run on these tensors: one for unmasked blocks, one for masked blocks."""
     if dropout or not (q.is_cpu or q.is_cuda):
         return Plain, Plain
     if q.is_cpu:
         return CPUFlash, CPUFlash
-    masked = CUDAEfficient if cuda.can_use_efficient_attention(_asking(q, q, q)) else Plain
-    return CUDAFlash if cuda.can_use_flash_attention(_asking(q, k, v)) else masked, masked
+    masked = CUDAEfficient if cuda.can_use_efficient_attention(_sdpa_params(q, q, q)) else Plain
+    return CUDAFlash if cuda.can_use_flash_attention(_sdpa_params(q, k, v)) else masked, masked
 
 
-def _asking(q: Tensor, k: Tensor, v: Tensor) -> Any:
+def _sdpa_params(q: Tensor, k: Tensor, v: Tensor) -> Any:
     return cuda.SDPAParams(q, k, v, None, 0.0, False, q.size(1) != k.size(1))

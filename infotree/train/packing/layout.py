@@ -24,7 +24,7 @@ from infotree.train.packing.rows import Row, padded, shared_length
 
 
 class Layout:
-    """Where each token of some rows goes. Packed, a row adds only what the row before it lacks."""
+    """The model's inputs for some rows. When packed, a row adds only the tokens that the row before it lacks."""
 
     def __init__(
         self,
@@ -35,7 +35,7 @@ class Layout:
         vision: Vision | None = None,
     ) -> None:
         self.paths: Paths | None = None
-        inputs, places = self._pack(rows, multiple or 1) if pack else _side_by_side(rows, multiple or 1)
+        inputs, places = self._pack(rows, multiple or 1) if pack else _padded_rows(rows, multiple or 1)
         self.tokens = inputs["input_ids"].size
         labels = inputs["input_ids"].flatten()
         # A picture that rows share is at one place, and so goes through the model once.
@@ -45,28 +45,29 @@ class Layout:
             for path, row in pairs:
                 inputs["input_ids"].flat[path] = vision.as_read(row.ids.tolist(), row.pictures)
         self._inputs = {name: torch.from_numpy(value).to(device) for name, value in inputs.items()}
-        self._uses = torch.from_numpy(np.bincount(np.concatenate(places), minlength=self.tokens))  # by how many rows
+        self._uses = torch.from_numpy(np.bincount(np.concatenate(places), minlength=self.tokens))  # rows per token
 
-        # TRL takes one column for a figure of the whole row, and would count its padding in what it logs.
+        # At least 2: TRL reads a single column as one value per row, and would count padding in its metrics.
         self.width = width = max(2, *(len(row.trained) for row in rows))
         # A token that several rows train is scored once. Padding points at the first row's second token.
         targets = padded([path[row.trained] for path, row in zip(places, rows, strict=True)], width, places[0][1])
         before = padded([path[row.trained - 1] for path, row in zip(places, rows, strict=True)], width, places[0][0])
         scored, first, spread = np.unique(targets, return_index=True, return_inverse=True)
+        # Each scored token's predicting position and its id, and then where each row finds its tokens among those.
         self._before = torch.from_numpy(before.ravel()[first]).to(device)
         self._labels = torch.from_numpy(labels[scored]).to(device)
         self._spread = torch.from_numpy(spread.reshape(targets.shape)).to(device)
 
     @contextmanager
     def in_use(self, model: Any) -> Iterator[None]:
-        """Hold this from before `score` until after the backward pass."""
+        """Set up the model's attention and logit tiles. Hold this from before `score` until after the backward pass."""
         config = causal_lm(model).config.get_text_config()
         attention = attention_by_paths(config) if self.paths else nullcontext()
         with attention, tiles_for(self._spread.device, config.vocab_size):
             yield
 
     def score(self, model: Any, **kwargs: Any) -> tuple[torch.Tensor, torch.Tensor | None, torch.Tensor | None]:
-        """Each row's trained tokens' log-probabilities and entropies, padded on the right, and any router's loss."""
+        """Return the trained tokens' log-probabilities and entropies by row, right-padded, and any router loss."""
         inner, routed = causal_lm(model), []
 
         def keep_scored(_module: Any, _args: Any, output: Any) -> None:
@@ -78,13 +79,14 @@ class Layout:
 
         kwargs |= {"tree_paths": self.paths} if self.paths else {}
         kwargs |= picture_inputs(self._vision, list(self._pictures.values()), self._inputs["input_ids"], inner)
+        # `GRPOTrainer` has patched in the fused head, which applies the temperature and returns `log_probs`.
         with inner.base_model.register_forward_hook(keep_scored):  # between the layers and TRL's fused head
             output = model(**self._inputs, shift_labels=self._labels[None], fused_lm_head=True, **kwargs)
         router_loss = output.aux_loss
         if routed:  # TRL's own formula, in which the mask is each token's weight
             chosen = inner.config.get_text_config().num_experts_per_tok
             router_loss = load_balancing_loss_func(tuple(routed), routed[0].size(-1), chosen, self._uses)
-        device = self._spread.device  # with a `device_map`, the head may lie on another
+        device = self._spread.device  # with a `device_map`, the head may be on another device
         entropies = None if output.entropy is None else output.entropy[0].to(device)[self._spread]
         router_loss = None if router_loss is None else router_loss.to(device)
         return output.log_probs[0].to(device)[self._spread], entropies, router_loss
@@ -105,8 +107,8 @@ class Layout:
         return {name: value[None] for name, value in inputs.items()}, places
 
 
-def _side_by_side(rows: Sequence[Row], multiple: int) -> tuple[dict[str, Any], list[np.ndarray]]:
-    """Padding goes on the right, where it shifts no position."""
+def _padded_rows(rows: Sequence[Row], multiple: int) -> tuple[dict[str, Any], list[np.ndarray]]:
+    """Return padded inputs and each row's token indices. Padding goes on the right, where it shifts no position."""
     width = -(-max(len(row.ids) for row in rows) // multiple) * multiple
     inputs = {
         "input_ids": padded([row.ids for row in rows], width),
@@ -116,13 +118,13 @@ def _side_by_side(rows: Sequence[Row], multiple: int) -> tuple[dict[str, Any], l
 
 
 def why_not_packable(model: Any, device: torch.device, exact: bool) -> str | None:
-    """Try a small tree both ways. What shows only in long texts is read from the model's config.
+    """Return why the model cannot train on packed trees, or None. Check its config, then try it on a small tree.
 
     Args:
         model: In evaluation mode, with TRL's fused head.
-        exact: Whether it computes in float32, and so has to agree closely.
+        exact: Whether the model computes in float32, so that packed and padded results must agree closely.
     """
-    if reason := objection_to_config(model):
+    if reason := objection_to_config(model):  # some problems show only in long sequences
         return reason
     config = causal_lm(model).config.get_text_config()
     ids = np.random.default_rng(0).integers(min(config.vocab_size, 1000), size=(3, 12))

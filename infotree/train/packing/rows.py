@@ -1,32 +1,34 @@
-"""From trees to micro-batches, in pure functions."""
+"""Pure functions that turn trees into training rows, and group the rows into micro-batches."""
 
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import groupby
+from typing import NamedTuple
 
 import numpy as np
 
-from infotree.agents.shown import Shown
+from infotree.agents.image_spans import ImageSpan
 from infotree.search.nodes import Node
 from infotree.search.tree import Tree
 
 
 @dataclass(frozen=True, eq=False)
 class Row:
-    """One episode from its prompt to its leaf."""
+    """One token sequence of an episode, with the tokens to train in it and their advantages."""
 
     ids: np.ndarray
     trained: np.ndarray  # the places in `ids` of the tokens that are trained
-    logprobs: np.ndarray  # of those, as sampled
-    advantage: float | np.ndarray  # for all of those, or for each
+    logprobs: np.ndarray  # of the trained tokens, as sampled
+    advantage: float | np.ndarray  # one for all trained tokens, or one for each
     tree: int = 0  # rows of one tree stay together
     off_policy: bool = False  # sampled at another temperature than the one that is trained
-    pictures: tuple[Shown, ...] = ()
+    pictures: tuple[ImageSpan, ...] = ()
+    is_imitated: bool = False  # not sampled at all, so `logprobs` mean nothing
 
     @cached_property
     def spelling(self) -> np.ndarray:
-        """`ids`, in which each picture starts with a number of its own: the tokens of two pictures are alike."""
+        """The ids for comparing prefixes. Each picture starts with a number of its own, as all have the same tokens."""
         spelt = self.ids.copy() if self.pictures else self.ids
         for each in self.pictures:
             spelt[each.start] = -1 - int(each.name[:15], 16)
@@ -37,60 +39,62 @@ class Row:
         return np.broadcast_to(np.asarray(self.advantage, np.float32), self.trained.shape)
 
 
+class _TrainedSpan(NamedTuple):
+    """The tokens of one node that a row trains."""
+
+    start: int
+    logprobs: tuple[float, ...]
+    advantage: float
+
+
 # For a process that has run out of rows: every process must take part in each forward and backward pass.
 FILLER = Row(np.zeros(2, np.int64), np.zeros(0, np.int64), np.zeros(0, np.float32), 0.0)
 
 
-def rows_of(trees: Iterable[Tree], mask_truncated: bool = False, by_turn: bool = False) -> list[Row]:
-    """A row for every leaf that has an advantage, or for each turn of its path.
+def rows_of(trees: Iterable[Tree], mask_token_limit: bool = False, by_turn: bool = False) -> list[Row]:
+    """Return a row for each sequence of each leaf that has an advantage, or with `by_turn` for each of its turns.
 
-    A turn that was sampled after earlier ones had left the model's view has a row of its own. With `mask_truncated`, an
-    episode that ran out of tokens has nothing to train.
+    With `mask_token_limit`, an episode that ran out of tokens has a row with nothing to train.
     """
     rows: list[Row] = []
     for number, tree in enumerate(trees):
         for leaf in tree.leaves:
             if leaf.advantage is not None:
-                is_masked = mask_truncated and leaf.turn.ending == "token_limit"
+                is_masked = mask_token_limit and leaf.turn.ending == "token_limit"
                 rows += _rows_of_leaf(tree, leaf, number, is_masked, by_turn)
     return rows
 
 
 def _rows_of_leaf(tree: Tree, leaf: Node, number: int, is_masked: bool, by_turn: bool) -> Iterator[Row]:
-    credits, origin = tree.credits(leaf), tree.origin(leaf)
-    for nodes, own in tree.views(leaf):
-        # Each turn to train, in segments: where their tokens start, how many they are, and their advantage.
-        turns: list[list[tuple[int, int, float]]] = []
-        start = len(origin.prompt_ids or tree.prompt_ids)
-        for place, node in enumerate(nodes):
-            if place >= len(nodes) - own and (credit := credits[node.depth - 1]) is not None:
-                if not (turns and nodes[place - 1].turn.cut):
-                    turns.append([])
-                turns[-1].append((start, 0 if is_masked else len(node.turn.ids), tree.weight * credit))
-            start += len(node.turn.ids) + len(node.turn.observation_ids)
-        if not turns:
-            continue
-        ids, _, logprobs = tree.tokens(leaf, nodes)
-        for part in turns if by_turn and not is_masked else [[segment for turn in turns for segment in turn]]:
-            starts, lengths, advantages = zip(*part, strict=True)
-            trained = np.concatenate([np.arange(s, s + n) for s, n in zip(starts, lengths, strict=True)])
+    credits, is_off_policy = tree.credits(leaf), tree.origin(leaf).temperature is not None
+    for tokens, sampled in tree.sequences(leaf):
+        groups: list[list[_TrainedSpan]] = []  # each becomes a row
+        for node, start in sampled:
+            if (credit := credits[node.depth - 1]) is not None:
+                if not groups or (by_turn and not is_masked and not tree.nodes[node.parent or 0].turn.cut):
+                    groups.append([])
+                groups[-1].append(_TrainedSpan(start, () if is_masked else node.turn.logprobs, tree.weight * credit))
+        last, last_start = sampled[-1]
+        for group in groups:
+            trained = np.concatenate([each.start + np.arange(len(each.logprobs)) for each in group])
+            logprobs = np.array([logprob for each in group for logprob in each.logprobs], np.float32)
+            advantages, lengths = [each.advantage for each in group], [len(each.logprobs) for each in group]
             advantage = np.repeat(advantages, lengths) if len(set(advantages)) > 1 else advantages[0]
-            # The last observation was never in this text, and may not fit the model's context.
-            seen = np.array(ids[: len(ids) - len(nodes[-1].turn.observation_ids) if is_masked else trained[-1] + 1])
-            sampled_at = np.array(logprobs, np.float32)[trained]
-            shown = tuple(each for each in tree.shown(leaf, nodes) if each.start < len(seen))
-            yield Row(seen, trained, sampled_at, advantage, number, origin.temperature is not None, shown)
+            # The last observation was never in the model's input, and may not fit its context.
+            ids = np.array(tokens.ids[: last_start + len(last.turn.ids) if is_masked else trained[-1] + 1])
+            pictures = tuple(each for each in tokens.pictures if each.start < len(ids))
+            yield Row(ids, trained, logprobs, advantage, number, is_off_policy, pictures)
 
 
 def shared_length(first: Row, second: Row) -> int:
-    """How many tokens two rows have in common at their start."""
+    """Return how many tokens two rows have in common at their start."""
     length = min(len(first.ids), len(second.ids))
     differences = np.flatnonzero(first.spelling[:length] != second.spelling[:length])
     return int(differences[0]) if len(differences) else length
 
 
 def split_padded(rows: Iterable[Row], most_tokens: int) -> list[list[Row]]:
-    """Micro-batches of rows side by side. The longest go first, so that any lack of memory shows at once."""
+    """Group rows into padded micro-batches. The longest go first, so that any lack of memory shows at once."""
     batches: list[list[Row]] = []
     for row in sorted(rows, key=lambda row: -len(row.ids)):
         if not batches or (len(batches[-1]) + 1) * len(batches[-1][0].ids) > most_tokens:
@@ -100,7 +104,7 @@ def split_padded(rows: Iterable[Row], most_tokens: int) -> list[list[Row]]:
 
 
 def split_packed(rows: Iterable[Row], most_tokens: int) -> list[list[Row]]:
-    """Micro-batches in which each row follows the one that it shares most with. A tree is cut only if it has to be."""
+    """Group rows so that each follows the row it shares most tokens with. A tree is split only if it has to be."""
     trees = [sorted(tree, key=_spelling) for _, tree in groupby(rows, key=lambda row: row.tree)]
     batches: list[list[Row]] = []
     used = 0

@@ -1,4 +1,5 @@
-"""The only code that touches TRL's private parts. Read it first when TRL's pinned version moves.
+"""The code that calls or overrides TRL's private methods. Read it first when TRL's pinned version moves.
 
-`tests/train/trl_seams` tests what it assumes of them.
+`packing/head.py`, `packing/layout.py` and `update/micro_batches.py` also rely on TRL's fused head and loss inputs.
+`tests/train/trl_seams` tests what it assumes of those parts.
 """

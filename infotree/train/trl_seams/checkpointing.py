@@ -1,25 +1,50 @@
 """Saving and resuming, so that a checkpoint is whole or absent, and holds what the strategy has learned."""
 
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from trl import GRPOTrainer
 
 from infotree import storage
 from infotree.errors import ServerLostError
-from infotree.train import checkpoints
-from infotree.train.learning import Learning
+from infotree.train.outputs import checkpoints
 
 
-class Checkpointing(GRPOTrainer):
-    learning: Learning
-    _fixed_tasks: int | None
+class Saved(Protocol):
+    """Something that a run has learned beside the model, with files of its own in a checkpoint's folder."""
+
+    def save(self, folder: Path) -> None: ...
+
+    def load(self, folder: Path) -> None: ...
+
+
+class RunState(NamedTuple):
+    """What a checkpoint holds beyond TRL's own state."""
+
+    schedule: dict[str, Any]  # the settings that decide which tasks a step gets, which a resumed run must keep
+    parts: Sequence[Saved]
+
+
+class ResumableTrainer(GRPOTrainer):
+    """A `GRPOTrainer` whose checkpoints are whole or absent, and hold the `RunState` that a subclass supplies."""
+
     _latest: tuple[int, Path] | None = None  # the step and folder of the checkpoint that was last saved or resumed
 
+    def __init__(self, *args: Any, **kwargs: Any) -> None:
+        super().__init__(*args, **kwargs)
+        self.add_callback(checkpoints.SaveBetweenGenerations)
+
+    def _run_state(self) -> RunState:
+        raise NotImplementedError
+
+    def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
+        return super().train(checkpoints.to_resume(Path(self.args.output_dir), resume_from_checkpoint), *args, **kwargs)
+
     def _inner_training_loop(self, *args: Any, **kwargs: Any) -> Any:
-        """All processes lose a server together, and never in the middle of an update."""
+        """Save the run if the vLLM server is lost. That happens on all processes together, and between updates."""
         self._latest = None
         try:
             return super()._inner_training_loop(*args, **kwargs)
@@ -36,7 +61,7 @@ class Checkpointing(GRPOTrainer):
             ) from error
 
     def _run_epoch(self, *args: Any, **kwargs: Any) -> None:
-        """Resumed at its last step, transformers would take one more."""
+        """Skip the epoch of a run that is resumed at its last step, where transformers would take one step more."""
         if self.state.global_step < self.state.max_steps:
             super()._run_epoch(*args, **kwargs)
         elif self.args.should_save:  # a kill may have come between the last checkpoint and this
@@ -48,7 +73,7 @@ class Checkpointing(GRPOTrainer):
             super().save_model(output_dir, _internal_call)
 
     def _save_checkpoint(self, model: Any, trial: Any) -> None:
-        """No checkpoint is removed or uploaded until this one is whole on every process."""
+        """Save a checkpoint, and remove or upload none until this one is whole on every process."""
         args, run = self.args, Path(self._get_output_dir(trial))
         folder, limit, pushes = run / f"checkpoint-{self.state.global_step}", args.save_total_limit, args.push_to_hub
         args.save_total_limit, args.push_to_hub = None, False
@@ -62,8 +87,9 @@ class Checkpointing(GRPOTrainer):
                 args.save_total_limit, args.push_to_hub = limit, pushes
                 if args.should_save:
                     torch.save(args, folder / "training_args.bin")  # as they really are
-                    self.learning.save(folder)
-                    checkpoints.finish(folder, *self._own_state())
+                    for part in self._run_state().parts:
+                        part.save(folder)
+                    checkpoints.finish(folder, self._run_state().schedule, self._moving_reference)
         except storage.DiskFullError:
             shutil.rmtree(folder, ignore_errors=True)
             raise
@@ -78,8 +104,9 @@ class Checkpointing(GRPOTrainer):
     def _load_optimizer_and_scheduler(self, checkpoint: str | None) -> None:
         if checkpoint is None:
             return
-        checkpoints.load_state(Path(checkpoint), *self._own_state())
-        self.learning.load(Path(checkpoint))
+        checkpoints.load_state(Path(checkpoint), self._run_state().schedule, self._moving_reference)
+        for part in self._run_state().parts:
+            part.load(Path(checkpoint))
         self._latest = self.state.global_step, Path(checkpoint)
         wanted = checkpoints.optimiser_settings(self.optimizer)
         super()._load_optimizer_and_scheduler(checkpoint)
@@ -87,8 +114,7 @@ class Checkpointing(GRPOTrainer):
         if self.args.process_index == 0:
             checkpoints.warn_of_kept_settings(wanted, checkpoints.optimiser_settings(self.optimizer))
 
-    def _own_state(self) -> tuple[dict[str, Any], Any]:
-        names = ("prompts_per_step", "steps_per_generation", "num_iterations", "shuffle_dataset", "seed", "data_seed")
-        schedule = {name: getattr(self.args, name) for name in names} | {"tasks": self._fixed_tasks}
-        schedule["chooses_tasks"] = self.learning.strategy.chooser is not None
-        return schedule, self.ref_model if self.args.sync_ref_model else None
+    @property
+    def _moving_reference(self) -> Any:
+        """The reference model if it follows the policy, since it then cannot be loaded from the model's files."""
+        return self.ref_model if self.args.sync_ref_model else None

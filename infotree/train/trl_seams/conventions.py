@@ -1,8 +1,10 @@
-"""What `GRPOTrainer` has made of a script's arguments, and its own ways to write prompts and read turns."""
+"""What `GRPOTrainer` has made of a TRL script's arguments, and its own ways to write prompts and read turns."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
 
+from transformers import TrainerState
+from trl import GRPOTrainer
 from trl.chat_template_utils import parse_response
 
 from infotree.agents.vision import vision_of
@@ -12,16 +14,18 @@ Prompt = str | list[Message]
 
 
 class Conventions:
-    """An environment's `name` is its key in a dict of factories, and otherwise None.
+    """The tools, environments, rewards and tokenization of a `GRPOTrainer`, for playing its episodes without it.
+
+    An environment's `name` is its key in a dict of factories, and otherwise None.
 
     Attributes:
-        factories: Of the environments, by name. It is empty if the script has none.
-        probes: The instance of each that TRL made, to look at.
+        factories: The environments' factories by name, if there are any.
+        probes: The instance of each environment that TRL made in order to inspect it.
         graders: The name, function or model, tokenizer and weight of each reward, `get_reward` included.
     """
 
-    def __init__(self, trainer: Any) -> None:
-        self._trainer, self._tokenizer = trainer, trainer._tokenizer
+    def __init__(self, trainer: GRPOTrainer) -> None:
+        self._trainer, self._tokenizer, self.args = trainer, trainer._tokenizer, trainer.args
         self.factories: dict[str | None, Callable[[], Any]] = trainer.environment_factories or {}
         self.routes_rows: bool = trainer._multi_environment
         self.probes = {name: trainer._environment_pool[name][0] for name in self.factories}
@@ -33,12 +37,16 @@ class Conventions:
         parts = trainer.reward_func_names, trainer.reward_funcs, trainer.reward_processing_classes
         self.graders = list(zip(*parts, trainer.reward_weights.tolist(), strict=True))
 
+    @property
+    def trainer_state(self) -> TrainerState:
+        return self._trainer.state
+
     def tools(self, name: str | None) -> list[Any]:
-        """An environment's methods are among them, bound to its probe."""
+        """Return the tools of an episode in the named environment. Its methods are bound to its probe."""
         return self._trainer._env_tools[name] if self.factories else self.all_tools
 
     def used_columns(self) -> list[str]:
-        """Those that `remove_unused_columns` leaves."""
+        """Return the columns that `remove_unused_columns` leaves."""
         self._trainer._set_signature_columns_if_needed()
         return self._trainer._signature_columns
 
@@ -47,14 +55,14 @@ class Conventions:
         return tuple(map(int, self._trainer._tokenize_prompts([prompt])[0][0]))
 
     def result_ids(self, results: list[Message]) -> tuple[int, ...]:
-        """From the end of a turn that called tools to the start of the next."""
+        """Return the ids from the end of a turn that called tools to the start of the next."""
         return tuple(self._trainer._get_tool_suffix_ids(results))
 
     def text(self, ids: Sequence[int]) -> str:
         return self._tokenizer.decode(list(ids), skip_special_tokens=True)
 
     def message(self, ids: Sequence[int], before: Sequence[int], name: str | None) -> Message:
-        """A turn, with its reasoning and its calls apart if the tokenizer knows how."""
+        """Return a turn as a message, with its reasoning and its calls apart if the tokenizer knows how."""
         if all(getattr(self._tokenizer, way, None) is None for way in ("response_template", "response_schema")):
             return {"role": "assistant", "content": self.text(ids)}
         return parse_response(self._tokenizer, list(ids), prefix=list(before), tools=self.tools(name))

@@ -7,6 +7,8 @@ from contextlib import contextmanager
 from typing import Any
 from unittest.mock import patch
 
+import torch
+from trl import GRPOConfig
 from trl.kernels import chunked_logprob
 from trl.trainer import grpo_trainer, utils
 
@@ -14,11 +16,8 @@ logger = logging.getLogger(__name__)
 
 
 @contextmanager
-def on_one_device(model: Any, args: Any, has_adapter: bool) -> Iterator[None]:
-    """Hold this around `GRPOTrainer.__init__`.
-
-    Alone or under FSDP, that spreads a model and its reference over all the GPUs that a process sees.
-    """
+def on_one_device(model: Any, args: GRPOConfig, has_adapter: bool) -> Iterator[None]:
+    """Keep `GRPOTrainer.__init__` from spreading a model and its reference over all the GPUs that a process sees."""
     if not isinstance(model, str):
         _refuse_spread(model)
     if args.beta and not (has_adapter or hasattr(model, "peft_config")) and _loads_on_one_process():
@@ -42,8 +41,16 @@ def on_one_device(model: Any, args: Any, has_adapter: bool) -> Iterator[None]:
         yield
 
 
+def zero_dropout_rates(model: torch.nn.Module) -> None:
+    """Turn off the dropout that a model keeps as a plain number. TRL finds only `nn.Dropout` layers."""
+    for module in model.modules():
+        for name, value in list(vars(module).items()):
+            if isinstance(value, float) and any(word in name for word in ("dropout", "layerdrop", "jitter_noise")):
+                setattr(module, name, 0.0)
+
+
 def logits_tile() -> tuple[int, int]:
-    """The most tokens, and the words, whose logits TRL's fused head holds at once."""
+    """Return how many positions, and how many vocabulary entries, TRL's fused head holds logits for at once."""
     return chunked_logprob.TOKEN_CHUNK_SIZE, utils._CHUNKED_LOGPROB_CHUNK_SIZE
 
 

@@ -1,80 +1,79 @@
-"""TRL's own loss and its backward pass, over the micro-batches of a step."""
+"""Runs TRL's own loss and its backward pass over the micro-batches of a step."""
 
 from collections import defaultdict
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
 from typing import Any
+from unittest.mock import patch
 
 import torch
+from accelerate import Accelerator
 from accelerate.utils import gather_object
+from trl import GRPOConfig, GRPOTrainer
 
-from infotree.train.importance import Mismatch, importance_weights, on_policy, summarise_mismatch, weighted
-from infotree.train.trl_seams.micro_batches import MicroBatch, MicroBatching
+from infotree.train.update.importance import Mismatch, importance_weights, on_policy, weighted
+from infotree.train.update.micro_batches import MicroBatch
 
 
-class Loss(MicroBatching):
-    _weights_version = 0  # the steps taken by the weights that sampled the rows
-
-    def _compute_loss(self, model: Any, inputs: dict[str, torch.Tensor]) -> torch.Tensor:
-        """One pass over the micro-batch that `_backward` is at serves both the importance weights and TRL's loss."""
-        with self.accelerator.autocast():
-            scores = self._layout.score(model, **({"output_router_logits": True} if self.aux_loss_enabled else {}))
-        self._scores = [scores]
-        as_sampled = inputs.get("old_per_token_logps", scores[0].detach())
-        if "off_policy" in inputs:
-            inputs = on_policy(inputs, as_sampled)
-        if self.args.use_vllm:
-            inputs = self._corrected(inputs, as_sampled)
-        return super()._compute_loss(model, inputs)
-
-    def _get_per_token_logps_and_entropies(self, *_: Any, **__: Any) -> Any:
-        return self._scores.pop()
-
-    def _corrected(self, inputs: dict[str, torch.Tensor], logprobs: torch.Tensor) -> dict[str, torch.Tensor]:
-        """`logprobs` are the trainer's before its first update on these rows. Older weights may have sampled them."""
-        args, mask = self.args, inputs["completion_mask"].bool()
-        log_ratios = torch.where(mask, logprobs - inputs["sampling_per_token_logps"], 0.0)
-        weights, outside = torch.ones_like(log_ratios), torch.zeros_like(mask)
-        if args.vllm_importance_sampling_correction:
-            low, high = args.vllm_importance_sampling_clip_min, args.vllm_importance_sampling_clip_max
-            weights, outside = importance_weights(log_ratios, args.vllm_importance_sampling_mode, low, high)
-        self._mismatch.add(log_ratios[mask], weights[mask], outside[mask])
-        return inputs if self.loss_type == "vespo" else weighted(inputs, weights)
-
-    def _backward(self, model: Any, micro_batches: list[MicroBatch]) -> torch.Tensor:
-        total = torch.zeros((), device=self.args.device)
-        self._mismatch = Mismatch()
-        logged = self._metrics["train"]
-        if not any(gather_object([micro_batch.weight for micro_batch in micro_batches])):
-            # Thrown away: TRL's means over no tokens are 0, which would read as a collapse.
-            self._metrics["train"] = defaultdict(list)
+def backward(trainer: GRPOTrainer, model: Any, micro_batches: list[MicroBatch], mismatch: Mismatch) -> torch.Tensor:
+    """Accumulate the step's gradients, and return its loss. `mismatch` collects vLLM's deviations."""
+    accelerator, total = trainer.accelerator, torch.zeros((), device=trainer.args.device)
+    has_tokens = any(gather_object([each.weight for each in micro_batches]))
+    # Without tokens, TRL's metrics are thrown away: its means would be 0, which would read as a collapse.
+    with nullcontext() if has_tokens else patch.dict(trainer._metrics, train=defaultdict(list)):
         for micro_batch in micro_batches:
-            last, self._layout = micro_batch is micro_batches[-1], micro_batch.layout
-            self.accelerator.gradient_state._set_sync_gradients(last)  # the entropy control reads it
+            is_last = micro_batch is micro_batches[-1]
+            accelerator.gradient_state._set_sync_gradients(is_last)  # the entropy control reads it
             # FSDP would keep whole gradients on each process until they are synchronised.
-            synchronising = nullcontext() if last or self.is_fsdp_enabled else self.accelerator.no_sync(model)
-            with synchronising, self._layout.in_use(model):
-                with self.compute_loss_context_manager(), _uneven_gathers(self.accelerator):
-                    loss = self.compute_loss(model, micro_batch.inputs) * micro_batch.weight
-                self.accelerator.backward(loss)
+            synchronising = nullcontext() if is_last or trainer.is_fsdp_enabled else accelerator.no_sync(model)
+            with synchronising, micro_batch.layout.in_use(model):
+                with trainer.compute_loss_context_manager(), _uneven_gathers(accelerator):
+                    loss = _loss(trainer, model, micro_batch, mismatch) * micro_batch.weight
+                accelerator.backward(loss)
             total += loss.detach()
-        self._metrics["train"] = logged
-        if self.args.use_vllm:
-            self.record(summarise_mismatch(gather_object([self._mismatch])))
-            self.record({"sampler/staleness": self.state.global_step - self._weights_version})
-        return total
+    return total
+
+
+def _loss(trainer: GRPOTrainer, model: Any, micro_batch: MicroBatch, mismatch: Mismatch) -> torch.Tensor:
+    """Return TRL's loss. One forward pass serves both the importance weights and TRL, which is handed its result."""
+    with trainer.accelerator.autocast():
+        scores = micro_batch.layout.score(model, **({"output_router_logits": True} if trainer.aux_loss_enabled else {}))
+    inputs = micro_batch.inputs
+    before_update = inputs.get("old_per_token_logps", scores[0].detach())
+    if "is_imitated" in inputs:  # they count as the trainer's own samples, which no correction changes
+        sampled = torch.where(inputs["is_imitated"][:, None], before_update, inputs["sampling_per_token_logps"])
+        inputs = inputs | {"sampling_per_token_logps": sampled}
+    if "off_policy" in inputs:
+        inputs = on_policy(inputs, before_update)
+    if trainer.args.use_vllm:
+        inputs = _corrected(inputs, before_update, trainer.args, mismatch)
+    with patch.object(trainer, "_get_per_token_logps_and_entropies", lambda *_, **__: scores):
+        return trainer.compute_loss(model, inputs)
+
+
+def _corrected(
+    inputs: dict[str, torch.Tensor], logprobs: torch.Tensor, args: GRPOConfig, mismatch: Mismatch
+) -> dict[str, torch.Tensor]:
+    """Weight the advantages by the ratio of the trainer's `logprobs` to those that vLLM sampled with."""
+    mask = inputs["completion_mask"].bool()
+    log_ratios = torch.where(mask, logprobs - inputs["sampling_per_token_logps"], 0.0)
+    weights, outside = torch.ones_like(log_ratios), torch.zeros_like(mask)
+    if args.vllm_importance_sampling_correction:
+        low, high = args.vllm_importance_sampling_clip_min, args.vllm_importance_sampling_clip_max
+        weights, outside = importance_weights(log_ratios, args.vllm_importance_sampling_mode, low, high)
+    if "is_imitated" in inputs:
+        weights, mask = weights.masked_fill(inputs["is_imitated"][:, None], 1.0), mask & ~inputs["is_imitated"][:, None]
+    mismatch.add(log_ratios[mask], weights[mask], outside[mask])
+    return inputs if args.loss_type == "vespo" else weighted(inputs, weights)
 
 
 @contextmanager
-def _uneven_gathers(accelerator: Any) -> Iterator[None]:
-    """TRL's loss gathers a figure for each row, and takes extremes that skip NaN. Processes differ in their rows."""
+def _uneven_gathers(accelerator: Accelerator) -> Iterator[None]:
+    """Pad what TRL's loss gathers for each row with NaN, which its extremes skip. Processes differ in their rows."""
     gather = accelerator.gather
 
     def padded_gather(tensor: torch.Tensor) -> torch.Tensor:
         return gather(accelerator.pad_across_processes(tensor, pad_index=torch.nan) if tensor.dim() else tensor)
 
-    accelerator.gather = padded_gather
-    try:
+    with patch.object(accelerator, "gather", padded_gather):
         yield
-    finally:
-        del accelerator.gather

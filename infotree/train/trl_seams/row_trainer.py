@@ -4,113 +4,177 @@ TRL's loop expects groups of one size, cut into a fixed number of equal micro-ba
 rows on each process, and runs TRL's own loss on as many micro-batches as they need.
 """
 
+import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
+from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
+from accelerate.utils import gather_object
 from accelerate.utils.memory import clear_device_cache
-from datasets import Dataset
+from torch.distributed.fsdp import FSDPModule
 from torch.utils.data import DataLoader
+from trl.trainer.utils import redact_secrets, use_adapter
 
-from infotree.agents.policies.transformers.path_attention import without_cudnn_attention
-from infotree.train import checkpoints
+from infotree.agents.policies.transformers.path_attention import causal_lm, without_cudnn_attention
+from infotree.agents.vision import vision_of
+from infotree.search.records import metrics_file
+from infotree.train.config.options import InfoTreeConfig
+from infotree.train.packing.layout import why_not_packable
 from infotree.train.packing.rows import Row
-from infotree.train.trl_seams.checkpointing import Checkpointing
-from infotree.train.trl_seams.loading import on_one_device
-from infotree.train.trl_seams.logs import environment
-from infotree.train.trl_seams.loss import Loss
-from infotree.train.trl_seams.micro_batches import MicroBatch
+from infotree.train.trl_seams.checkpointing import ResumableTrainer
+from infotree.train.trl_seams.loading import on_one_device, zero_dropout_rates
+from infotree.train.trl_seams.loss import backward
 from infotree.train.trl_seams.vllm import starting_vllm
+from infotree.train.update.importance import Mismatch, summarise_mismatch
+from infotree.train.update.micro_batches import MicroBatch, MicroBatcher, eval_mode
+
+logger = logging.getLogger(__name__)
 
 
-def _zero_dropout_rates(model: torch.nn.Module) -> None:
-    """TRL finds only `nn.Dropout` layers. Many models keep a plain number, and call the function."""
-    for module in model.modules():
-        for name, value in list(vars(module).items()):
-            if isinstance(value, float) and any(word in name for word in ("dropout", "layerdrop", "jitter_noise")):
-                setattr(module, name, 0.0)
+class LoggedEpisode(NamedTuple):
+    """A line in the table of `log_completions`."""
+
+    prompt: Any
+    completion: Any
+    advantage: float | None
+    rewards: dict[str, float]
+    extra: dict[str, Any]
 
 
-class RowTrainer(Loss, Checkpointing):
-    """A `GRPOTrainer` whose subclass supplies the rows and their advantages.
+class RowTrainer(ResumableTrainer):
+    """A `GRPOTrainer` whose subclass supplies the rows and their advantages, in `roll_out`."""
 
-    Args:
-        tasks: How many an epoch has.
-        is_endless: Whether that number only follows from `max_steps`, so that a resumed run may have another.
-        script: TRL's own arguments for rewards and data, if the user gave those.
-    """
-
-    def __init__(
-        self, model: Any, args: Any, tasks: int, is_endless: bool, evaluates: bool, script: dict[str, Any], **more: Any
-    ) -> None:
-        stand_ins = {
-            "reward_funcs": environment,
-            "train_dataset": Dataset.from_dict({"prompt": [""] * (0 if script else tasks)}),
-            "eval_dataset": Dataset.from_dict({"prompt": [""]}) if evaluates else None,
-        }
-        # TRL adds to the lists that it is given.
-        copies = {name: list(each) if isinstance(each, list | tuple) else each for name, each in script.items()}
+    def __init__(self, model: Any, args: InfoTreeConfig, batches_per_epoch: int, **trl_arguments: Any) -> None:
         with (
-            on_one_device(model, args, more.get("peft_config") is not None),
+            on_one_device(model, args, trl_arguments.get("peft_config") is not None),
             starting_vllm(self, args) if args.use_vllm else nullcontext(),
         ):
-            super().__init__(model, args=args, **copies or stand_ins, **more)
-        self._fixed_tasks = None if is_endless else tasks
-        at_once = args.prompts_per_step * args.steps_per_generation
-        self._generations = max(tasks // at_once, 1) if script else -(-tasks // at_once)  # TRL rounds down
+            super().__init__(model, args=args, **trl_arguments)
+        self._batches_per_epoch, self.text_tokenizer = batches_per_epoch, self._tokenizer
         # The advantages carry the importance weights. Only vespo is not linear in them, so there TRL applies them.
-        self.vllm_importance_sampling_correction = (
-            args.vllm_importance_sampling_correction and self.loss_type == "vespo"
-        )
-        self.text_tokenizer = self._tokenizer
-        self._updates: list[list[MicroBatch]] = []
-        self._figures = {}
-        self.add_callback(checkpoints.SaveBetweenGenerations)
+        self.vllm_importance_sampling_correction &= self.loss_type == "vespo"
+        self._updates: list[list[MicroBatch]] = []  # the micro-batches of each optimiser step of the present batch
+        self._step_metrics: dict[str, float] = {}
         if args.disable_dropout:
-            _zero_dropout_rates(self.model)
+            zero_dropout_rates(self.model)
 
     def roll_out(self, batch: int) -> list[list[Row]]:
-        """This process's rows of the run's `batch`-th generation, in one list for each optimiser step."""
+        """Return this process's rows of the run's batch of that number, in one list for each optimiser step."""
+        raise NotImplementedError
+
+    def _weights_age(self) -> int:
+        """Return how many optimiser steps have passed since the weights that sampled the present rows."""
         raise NotImplementedError
 
     def get_train_dataloader(self) -> DataLoader:
-        """One empty item for each optimiser step of an epoch."""
-        steps: Any = [{}] * (self._generations * self.args.steps_per_generation * self.num_iterations)
+        """Return one empty item for each optimiser step of an epoch."""
+        steps: Any = [{}] * (self._batches_per_epoch * self.args._steps_per_batch)
         return DataLoader(steps, collate_fn=lambda _: {}, generator=torch.Generator())
 
     def get_total_train_batch_size(self, args: Any) -> int:
         return args.prompts_per_step
 
-    def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
+    def train(self, *args: Any, **kwargs: Any) -> Any:
         self._updates = []
-        checkpoint = checkpoints.to_resume(Path(self.args.output_dir), resume_from_checkpoint)
         with without_cudnn_attention():
-            return super().train(checkpoint, *args, **kwargs)
+            return super().train(*args, **kwargs)
 
     def training_step(self, model: Any, inputs: Any, num_items_in_batch: Any = None) -> torch.Tensor:
+        """Compute the gradient of one optimiser step, after growing a new batch of trees if the last is used up."""
         start = grown = time.perf_counter()
-        self._figures = {}
+        self._step_metrics, mismatch = {}, Mismatch()
         model.train()
-        if hasattr(self.optimizer, "train"):  # schedule-free optimisers
+        if hasattr(self.optimizer, "train"):  # as transformers does, for schedule-free optimisers
             self.optimizer.train()
-        self._packs()  # now, while the processes are together
-        batch, place = divmod(self.state.global_step, self.args.steps_per_generation * self.num_iterations)
-        if place == 0 or not self._updates:
-            self._updates = []  # frees the last generation before the next is grown
+        batcher = self.batcher()  # now, while the processes are together
+        batch, index = divmod(self.state.global_step, self.args._steps_per_batch)
+        if index == 0 or not self._updates:
+            self._updates = []  # frees the last batch before the next is grown
             steps = self.roll_out(batch)
             grown = time.perf_counter()
-            self._updates = [self._micro_batches(rows) for rows in steps]
-        loss = self._backward(model, self._updates[place % len(self._updates)])
+            if self.is_fsdp_enabled and any(gather_object([any(row.pictures for rows in steps for row in rows)])):
+                raise ValueError(
+                    "Pictures do not work with FSDP: processes would run the vision tower unequally often."
+                )
+            self._updates = [batcher.micro_batches(rows) for rows in steps]
+            for update in self._updates:
+                self.record({"tokens/computed": sum(gather_object([sum(each.layout.tokens for each in update)]))})
+        loss = backward(self, model, self._updates[index % len(self._updates)], mismatch)
+        if self.args.use_vllm:
+            self.record(summarise_mismatch(gather_object([mismatch])) | {"sampler/staleness": self._weights_age()})
         if self.args.torch_empty_cache_steps and self.state.global_step % self.args.torch_empty_cache_steps == 0:
             clear_device_cache()
         self.record({"time/update": time.perf_counter() - grown, "step_time": time.perf_counter() - start})
-        self.write_figures(self._figures)
+        self.write_metrics(self._step_metrics)
         return loss
 
+    def batcher(self) -> MicroBatcher:
+        has_other_terms = self._entropy_bonus_enabled or self.aux_loss_enabled or self.top_entropy_quantile < 1
+        return MicroBatcher(
+            self.model,
+            self._reference_model if self.beta else None,
+            self.accelerator,
+            self.args,
+            vision_of(self.processing_class),
+            self.args.max_tokens_per_batch,
+            self._packs,
+            needs_every_row=bool(self.beta or has_other_terms),
+        )
+
     @contextmanager
-    def whole_model(self) -> Iterator[Any]:
-        """The model with its present weights, whole on this process."""
-        yield self.accelerator.unwrap_model(self.model_wrapped)
+    def evaluating(self) -> Iterator[Any]:
+        """Lend the model for a forward pass that every process makes."""
+        with eval_mode(self.model), self.accelerator.autocast():
+            yield self.model
+        for module in self.model.modules():
+            if isinstance(module, FSDPModule):  # the root stays whole until a backward pass, which breaks weight sync
+                module.reshard()
+
+    def record(self, metrics: dict[str, float]) -> None:
+        """Add metrics to this step's line of `metrics.jsonl`, and to the next log, which gives their recent mean."""
+        for name, value in metrics.items():
+            self._metrics["train"][name].append(value)
+        self._step_metrics |= metrics
+
+    def write_metrics(self, metrics: dict[str, float]) -> None:
+        if self.is_world_process_zero():
+            metrics_file.append(Path(self.args.output_dir), self.state.global_step, metrics)
+
+    def record_episodes(self, episodes: Sequence[LoggedEpisode]) -> None:
+        """Fill the table of `log_completions`. Every process calls this with its own episodes."""
+        lines = redact_secrets(gather_object([each._asdict() for each in episodes]))
+        self._logs["prompt"], self._logs["completion"] = (
+            [line[key] for line in lines] for key in ("prompt", "completion")
+        )
+        self._logs["advantages"] = [line["advantage"] or 0.0 for line in lines]
+        for kind in ("rewards", "extra"):
+            names = dict.fromkeys(name for line in lines for name in line[kind])
+            self._logs[kind] = {name: [line[kind].get(name) for line in lines] for name in names}
+
+    @cached_property
+    def _packs(self) -> bool:
+        """Whether rows can be packed. All processes try that at the first step, when their models are ready."""
+        if not self.args.pack_trees:
+            return False
+        exact = self.accelerator.mixed_precision == "no" and causal_lm(self.model).dtype == torch.float32
+        with self.evaluating():
+            reason = why_not_packable(self.model, self.accelerator.device, exact)
+        reason = next(filter(None, gather_object([reason])), None)
+        if reason and self.accelerator.is_main_process:
+            logger.warning(
+                "This model's trees are trained in rows, which are padded and not packed, because %s.", reason
+            )
+        return not reason
+
+    @contextmanager
+    def _reference_model(self) -> Iterator[Any]:
+        if self.ref_model is not None:
+            yield self.ref_model
+            return
+        peft_model = self.accelerator.unwrap_model(self.model)
+        with use_adapter(peft_model, adapter_name="ref" if "ref" in peft_model.peft_config else None):
+            yield self.model

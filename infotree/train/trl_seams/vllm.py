@@ -1,6 +1,6 @@
 """Every use of TRL's `VLLMGeneration`. It starts vLLM and sends it the weights, and InfoTree's policies sample.
 
-Its own `generate` is a collective call, and has one temperature and length for the batch.
+TRL's own `generate` is not used: it is a collective call, and has one temperature and length for the batch.
 """
 
 import threading
@@ -13,17 +13,20 @@ from unittest.mock import patch
 import torch
 from accelerate.utils import set_seed
 from accelerate.utils.memory import clear_device_cache
+from torch.distributed.tensor import DTensor
+from trl import GRPOTrainer
 from trl.generation import vllm_generation
 
 from infotree.agents.policies.vllm.engine import engine_defaults
 from infotree.errors import ServerLostError, require
+from infotree.train.config.options import InfoTreeConfig
 
 _WATCH = 5.0  # seconds between looks at a server that is taking weights
 
 
 @contextmanager
-def starting_vllm(trainer: Any, args: Any) -> Iterator[None]:
-    """Hold this around `GRPOTrainer.__init__`, which has no way to pass options on to a colocated engine."""
+def starting_vllm(trainer: GRPOTrainer, args: InfoTreeConfig) -> Iterator[None]:
+    """Give our options to the colocated engine that `GRPOTrainer.__init__` starts, as TRL has no way to pass them."""
     require("vllm", "vllm")
     if args.vllm_mode == "server":
         yield
@@ -34,7 +37,7 @@ def starting_vllm(trainer: Any, args: Any) -> Iterator[None]:
     set_seed(args.seed, device_specific=True)  # vLLM has seeded the process with its rank
 
 
-def _engine_options(model: Any, args: Any) -> dict[str, Any]:
+def _engine_options(model: Any, args: InfoTreeConfig) -> dict[str, Any]:
     if not model.name_or_path:
         raise ValueError("A colocated vLLM starts from the model's files: give a name or folder, or save the model.")
     episodes = args.rollout_batch_size
@@ -49,64 +52,66 @@ def _engine_options(model: Any, args: Any) -> dict[str, Any]:
     }
 
 
-@contextmanager
-def colocated_engine(trainer: Any) -> Iterator[Any]:
-    """The engine, awake and with the present weights. All processes enter together."""
-    generation = trainer.vllm_generation
-    _sync_weights(generation)
-    if generation.enable_sleep_mode:
-        clear_device_cache()  # torch still holds what it merged or gathered, where vLLM is about to map its cache
-        generation.llm.wake_up(tags=["kv_cache"])
-    try:
-        yield generation.llm
-    finally:
+class WeightSync:
+    """Gives vLLM the trainer's present weights, through TRL's `VLLMGeneration`."""
+
+    def __init__(self, generation: vllm_generation.VLLMGeneration) -> None:
+        self._generation, self._accelerator = generation, generation.accelerator
+
+    @contextmanager
+    def colocated_engine(self) -> Iterator[Any]:
+        """Lend the engine, awake and with the present weights. All processes enter together."""
+        generation = self._generation
+        self._sync()
         if generation.enable_sleep_mode:
-            generation.llm.sleep(level=2)
-
-
-def send_weights(trainer: Any, server_is_gone: Callable[[], bool]) -> None:
-    """Give a server the present weights. All processes call this, and they stay in step if the main one fails."""
-    generation = trainer.vllm_generation
-    if not trainer.accelerator.is_main_process:
-        _sync_weights(generation)
-        return
-    client = generation.vllm_client
-    update = client.update_named_params
-
-    def update_or_drain(metadata: Any, parameters: Iterator[Any]) -> None:
+            clear_device_cache()  # torch still holds what it merged or gathered, where vLLM is about to map its cache
+            generation.llm.wake_up(tags=["kv_cache"])
         try:
-            with _aborting(client, server_is_gone):
-                update(metadata, parameters)
-        except Exception:
-            deque(parameters, maxlen=0)  # with FSDP, the other processes are gathering each of them
-            raise
+            yield generation.llm
+        finally:
+            if generation.enable_sleep_mode:
+                generation.llm.sleep(level=2)
 
-    if trainer.accelerator.device.type == "cuda":
-        torch.cuda.synchronize()  # vLLM reads the weights on streams that do not wait for the optimiser's
-    with patch.object(client, "update_named_params", update_or_drain):
-        _sync_weights(generation)
+    def send(self, server_is_gone: Callable[[], bool]) -> None:
+        """Send the weights to a server. All processes call this, and they stay in step if the main one fails."""
+        if not self._accelerator.is_main_process:
+            self._sync()
+            return
+        client = self._generation.vllm_client
+        update = client.update_named_params
 
+        def update_or_drain(metadata: Any, parameters: Iterator[Any]) -> None:
+            try:
+                with _aborting(client, server_is_gone):
+                    update(metadata, parameters)
+            except Exception:
+                deque(parameters, maxlen=0)  # with FSDP, the other processes are gathering each of them
+                raise
 
-def reconnect(trainer: Any) -> None:
-    """On the main process, form a new NCCL group with a server that may have restarted."""
-    client = trainer.vllm_generation.vllm_client
-    _abort(client.communicator)
-    client.close_communicator()  # frees `vllm_group_port`
-    client.init_communicator(device=trainer.accelerator.device)
+        if self._accelerator.device.type == "cuda":
+            torch.cuda.synchronize()  # vLLM reads the weights on streams that do not wait for the optimiser's
+        with patch.object(client, "update_named_params", update_or_drain):
+            self._sync()
 
+    def reconnect(self) -> None:
+        """On the main process, form a new NCCL group with a server that may have restarted."""
+        client = self._generation.vllm_client
+        _abort(client.communicator)
+        client.close_communicator()  # frees `vllm_group_port`
+        client.init_communicator(device=self._accelerator.device)
 
-def _sync_weights(generation: Any) -> None:
-    """TRL's trainer skips this while the step's number is the same, which it is after a checkpoint has been loaded."""
-    # FSDP shards the model only when training starts, and evaluation may come before that.
-    sharded = any(hasattr(parameter, "full_tensor") for parameter in generation.model.parameters())
-    generation._dist.fsdp_version = 2 if sharded else None
-    with torch.no_grad():
-        generation.sync_weights()
+    def _sync(self) -> None:
+        """Copy the weights always. TRL's trainer skips that if the step is the same, as after loading a checkpoint."""
+        # FSDP shards the model only when training starts, and evaluation may come before that.
+        sharded = any(isinstance(parameter, DTensor) for parameter in self._generation.model.parameters())
+        self._generation._dist.fsdp_version = 2 if sharded else None
+        with torch.no_grad():
+            self._generation.sync_weights()
 
 
 @contextmanager
 def _aborting(client: Any, server_is_gone: Callable[[], bool]) -> Iterator[None]:
-    """NCCL has no timeout, so a broadcast to a server that has died ends only if another thread aborts it."""
+    """Abort a broadcast of weights from a second thread if the server dies, since NCCL has no timeout."""
     over, aborted = threading.Event(), threading.Event()
 
     def watch(communicator: Any) -> None:

@@ -6,7 +6,7 @@ from transformers import PreTrainedTokenizerFast
 
 from infotree import tool_call
 from infotree.agents import ChatFormat
-from infotree.envs.calls import Call, MalformedCall, parse_calls
+from infotree.envs.calls import MalformedCall, ToolCall, parse_calls
 from tests.agents.families import FAMILIES, tokenizer_of
 from tests.agents.scripted import EchoEnv, play
 
@@ -100,14 +100,14 @@ def test_template_options_reach_every_turn():
 )
 def test_llama_calls(text, codes):
     action = ChatFormat(tokenizer_of("llama3_1")).action(text, TOOLS)
-    assert parse_calls(action) == [Call("python", {"code": code}) for code in codes]
+    assert parse_calls(action) == [ToolCall("python", {"code": code}) for code in codes]
 
 
 def test_lfm2_calls():
     text = """<|tool_call_start|>[python(code='f("a"), g(1)'), other(on=True, x={"y": null})]<|tool_call_end|>"""
     assert parse_calls(ChatFormat(tokenizer_of("lfm2_2_5")).action(text, TOOLS)) == [
-        Call("python", {"code": 'f("a"), g(1)'}),
-        Call("other", {"on": True, "x": {"y": None}}),
+        ToolCall("python", {"code": 'f("a"), g(1)'}),
+        ToolCall("other", {"on": True, "x": {"y": None}}),
     ]
 
 
@@ -285,7 +285,7 @@ def test_every_other_template_carries_a_call_its_result_and_an_answer(family):
         ids = tokenizer.encode(chat_text[start if start >= 0 else chat_text.rindex('{"name"') :])
         turn = chat.text(ids[: next((n + 1 for n, i in enumerate(ids) if i in chat.stop_ids), None)])
     reasoning = "Hm.</think>" if prompt.rstrip().endswith("<think>") else ""
-    assert parse_calls(chat.action(reasoning + turn, TOOLS)) == [Call("python", {"code": code})]
+    assert parse_calls(chat.action(reasoning + turn, TOOLS)) == [ToolCall("python", {"code": code})]
 
     following = tokenizer.decode(list(chat.between([5], [("python", "first-output"), ("python", "second-output")])))
     assert (following.count("first-output"), following.count("second-output")) == (1, 1)

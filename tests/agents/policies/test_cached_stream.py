@@ -141,7 +141,7 @@ def test_each_prefix_is_computed_once():
 def test_siblings_read_a_long_prompt_together():
     prompt = np.arange(2, 302)
     spans = [(np.append(prompt, [400 + n, 500 + n]), n, 1) for n in range(4)] + [(np.arange(600, 900), 4, 1)]
-    lines = attention_lines.lines_of(spans, window=None)
+    lines = attention_lines.build_lines(spans, window=None)
     assert sorted((sorted(line.queries), len(line.keys)) for line in lines) == [([0, 1, 2, 3], 308), ([4], 300)]
 
 

@@ -36,7 +36,7 @@ def test_the_manual_lists_every_field(trees, tmp_path):
 @pytest.mark.parametrize(
     ("old", "new", "message"),
     [
-        ('"format_version":1', '"format_version":3', "format_version 3, .* newer InfoTree"),
+        ('"format_version":1', '"format_version":99', "format_version 99, .* newer InfoTree"),
         ('"task_id"', '"task"', "it has no 'task_id'"),
         ('"parent":1', '"parent":3', "node 2 is out of order"),
         ('"depth":2', '"depth":5', "node 2 does not follow on"),

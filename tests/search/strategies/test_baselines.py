@@ -41,6 +41,7 @@ class Hopeless(SumEnv):
 
 
 @pytest.mark.parametrize("name", [*PRESETS, *EXTRAS, "infotree+dps+cw-grpo"])
+@pytest.mark.slow_after_first
 def test_every_preset_keeps_its_budget_forks_soundly_and_is_recorded_whole(name, tmp_path):
     trees = grow(name, add_or_answer(0.7), range(4))
     leaves = sum(len(tree.leaves) for tree in trees)
@@ -99,7 +100,7 @@ def test_deepsearch_restarts_below_the_best_parent_at_the_sibling_that_the_desce
     tree = Tree("frontier")
     won = tree.add_rollout(tree.root, [step(), step(), end(1)])
     lost = tree.add_rollout(tree.root, [step(), step(), end(-1)])
-    scores = [sum(terms.values()) for terms in deepsearch.Frontier(4)(tree, [*won[:2], *lost[:2]])]
+    scores = [sum(terms.values()) for terms in deepsearch.FrontierPriority(4)(tree, [*won[:2], *lost[:2]])]
     first, second = 0.4 * math.tanh(0.25) + 0.005, 0.01 * math.sqrt(0.5)
     assert scores == pytest.approx([first, 0.4 * math.tanh(0.5) + second, first - 1, -0.4 * math.tanh(0.5) + second])
 

@@ -5,7 +5,7 @@ import pytest
 
 from infotree.search import Budget, Strategy, Tree
 from infotree.search.records.tallies import summarise, tally
-from infotree.search.strategies.pooling import Bid, Pooled, Start
+from infotree.search.strategies.pooling import NodeOutcomes, Pooled, PooledBid
 from infotree.search.strategies.rescue import Rescue
 from tests.search.test_failures import flaky
 from tests.search.trees import SumEnv, add_or_answer, add_times, end, search_of, step
@@ -34,24 +34,24 @@ def test_pooled_leaves_go_to_uniform_trees_and_hopeless_ones_are_given_up(option
 
 
 def test_a_tree_stops_at_four_times_the_mean_budget():
-    bids = [Bid([Start(0, 0, 4)], 4, 0), *[Bid([Start(0, 2, 2)], 4, 1)] * 20]
+    bids = [PooledBid([NodeOutcomes(0, 0, 4)], 4, 0), *[PooledBid([NodeOutcomes(0, 2, 2)], 4, 1)] * 20]
     assert [order.rollouts for order in Pooled(8, rounds=1, refinement=1e-9).share(bids, 0)[0]] == [28]
 
 
 def test_leaves_that_no_tree_gains_from_are_spread_evenly():
-    shares = Pooled(8, rounds=1, refinement=0).share([Bid([Start(0, 2, 2)], 4, 1)] * 20, 0)
+    shares = Pooled(8, rounds=1, refinement=0).share([PooledBid([NodeOutcomes(0, 2, 2)], 4, 1)] * 20, 0)
     assert [[order.rollouts for order in orders] for orders in shares] == [[4]] * 20
 
 
 @pytest.mark.parametrize(
     ("start", "chance"),
     [
-        (Start(0, 0, 4), 0.25),
-        (Start(0, 4, 0), 0.75),
-        (Start(1, 1, 0, reach=0.5), 0.5),
-        (Start(1, 0, 1, reach=0.5), 0.5 / 3),  # of the losses, a third went wrong only after the node
-        (Start(1, 0, 1, reach=0.0), 0.0),
-        (Start(1, 1, 1, reach=0.5), 0.25),
+        (NodeOutcomes(0, 0, 4), 0.25),
+        (NodeOutcomes(0, 4, 0), 0.75),
+        (NodeOutcomes(1, 1, 0, entropy_share=0.5), 0.5),
+        (NodeOutcomes(1, 0, 1, entropy_share=0.5), 0.5 / 3),  # of the losses, a third went wrong only after the node
+        (NodeOutcomes(1, 0, 1, entropy_share=0.0), 0.0),
+        (NodeOutcomes(1, 1, 1, entropy_share=0.5), 0.25),
     ],
 )
 def test_the_chance_of_contrast(start, chance):

@@ -53,8 +53,8 @@ def q(tree, discount=0.5):
 def test_a_loser_is_credited_for_reaching_a_state_from_which_another_won():
     tree = tree_of(["A", 1], ["A", 0], ["B", 0])
     assert q(tree) == [0.25, 1, 0.25, 0, 0, 0]
-    # From S: 1/4 against the mean of 1/4 and 0. From A: 1 against (0 + 1/4) / 2, and 0 against (1 + 1/4) / 2.
-    assert RAW.of_nodes(tree)[1:] == pytest.approx([0.125, 0.875, 0.125, -0.625, -0.25, -0.5])
+    # From S: 1/4 against the mean of 1/4 and 0. From A: 3/4 of the gap of 1, and half of the discounted 1/8.
+    assert RAW.of_nodes(tree)[1:] == pytest.approx([0.125, 0.75 + 1 / 32, 0.125, -0.75 + 1 / 32, -0.25, -0.125])
     assert replace(RAW, merge=False).of_nodes(tree)[3] == pytest.approx(-0.25)
     assert np.square(replace(RAW, scale=True).of_nodes(tree)[1:]).mean() == pytest.approx(1)
 
@@ -65,7 +65,7 @@ def test_a_loop_has_its_exact_value_and_is_blamed():
     loop, win = RAW.of_nodes(tree)[1:]
     assert loop == pytest.approx(-2 / 3)
     assert q(tree, 1.0) == pytest.approx([1, 1])
-    assert win == pytest.approx(1 - (1 / 3 + 2) / 2)
+    assert win == pytest.approx(0.75 * 2 / 3 + 0.5 * 0.5 * loop)
 
 
 def test_a_cut_off_episode_takes_the_value_of_a_known_state():
@@ -94,7 +94,7 @@ def test_where_each_step_costs_a_cut_off_in_a_loop_is_not_as_good_as_the_goal():
 def test_step_rewards_count_from_their_own_turn_on():
     tree = tree_of([("-", 2), 1], [("-", 0), 0])
     assert q(tree) == [2.5, 1, 0, 0]
-    assert RAW.of_nodes(tree)[1:] == pytest.approx([2.5, 1 - (0 - 2) / 0.5, -2.5, -5])
+    assert RAW.of_nodes(tree)[1:] == pytest.approx([2.5, 1.25, -2.5, -1.25])
 
 
 @pytest.mark.parametrize("estimator", [InheritedCredit(), GroupAdvantage(discount=0.9), GroupInGroup()])
@@ -226,9 +226,27 @@ def test_a_tree_that_only_wins_stops_early():
 
 @pytest.mark.parametrize("part", ["budget", "selector", "estimator"])
 @pytest.mark.parametrize("other", ["infotree", "infotree-pooled", "at2po", "tree-grpo+cw-grpo", "gigpo"])
+@pytest.mark.slow_after_first
 def test_each_part_works_with_those_of_other_presets(part, other):
     graph, theirs = Strategy.preset("infotree-graph", 8), Strategy.preset(other, 8)
     for strategy in (replace(theirs, **{part: getattr(graph, part)}), replace(graph, **{part: getattr(theirs, part)})):
         trees = search_of(add_times(3), strategy).grow(Parity(), range(4))
         assert all(len(starting_totals(tree)) == 1 and not tree.errors for tree in trees)
         assert any(leaf.advantage for tree in trees for leaf in tree.leaves)
+
+
+@pytest.mark.parametrize(("discount", "turns"), [(0.95, 200), (0.95, 1000), (0.5, 600)])
+@pytest.mark.parametrize(("win", "loss"), [(2, None), (None, 2), (None, None)])
+def test_the_deciding_turn_gets_the_most_at_any_length(discount, turns, win, loss):
+    tree = tree_of(["-"] * ((win or turns) - 1) + [1], ["-"] * ((loss or turns) - 1) + [-1])
+    won, lost = InheritedCredit(discount)(tree)
+    assert won[0] == pytest.approx(-lost[0])
+    assert won[0] > max(won[1:]) >= min(won[1:]) > 0.4
+    assert lost[0] < min(lost[1:]) <= max(lost[1:]) < -0.4
+
+
+def test_a_late_deciding_turn_gets_the_most_where_it_was_forked():
+    tree = tree_of(["-"] * 199 + [1], ["-"] * 199 + [-1])
+    first, *_ = add(tree, tree.nodes[150], ["-"] * 49 + [-1])
+    gains = InheritedCredit().of_nodes(tree)
+    assert max(range(len(gains)), key=lambda node: abs(gains[node])) in (151, first.id)

@@ -8,7 +8,7 @@ from unittest.mock import patch
 from datasets import Dataset
 
 from infotree import tool_call
-from infotree.train import InfoTreeConfig, InfoTreeTrainer, sampling
+from infotree.train import InfoTreeConfig, InfoTreeTrainer
 from tests.agents.families import tokenizer_of
 from tests.agents.scripted import ScriptedPolicy
 from tests.train import toys
@@ -74,11 +74,11 @@ def sampling_with(write=None):
             return completions
 
     @contextmanager
-    def policy_of(trainer, real=sampling.local_policy):
+    def policy_of(trainer, real=InfoTreeTrainer._local_policy):
         with real(trainer) as policy:
             yield Recorder(ScriptedPolicy(trainer.text_tokenizer, write, 4096) if write else policy)
 
-    with patch.object(sampling, "local_policy", policy_of):
+    with patch.object(InfoTreeTrainer, "_local_policy", policy_of):
         yield samples
 
 

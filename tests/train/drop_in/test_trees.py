@@ -18,7 +18,7 @@ from infotree import tool_call
 from infotree.errors import InfrastructureError
 from infotree.search import load_trees
 from infotree.search.strategies.estimators import path_credit
-from infotree.train.drop_in.rows import Stream
+from infotree.train.drop_in.rows import RowStream
 from tests.train import toys
 from tests.train.drop_in import scripts
 
@@ -90,7 +90,7 @@ def test_other_strategies_play_a_script(tmp_path, strategy):
 
 
 def test_scaling_by_the_batch_changes_only_the_groups_share_of_a_trees_advantage(tmp_path):
-    trees = grow(tmp_path, {"environment_factory": Drawn}, scale_rewards="batch")
+    trees = grow(tmp_path, {"environment_factory": Drawn}, strategy="infotree", scale_rewards="batch")
     spread = stdev(leaf.turn.reward for tree in trees for leaf in tree.leaves) + 1e-4
     for tree in trees:
         group = [(leaf.turn.reward - tree.root.value) / spread for leaf in tree.leaves]
@@ -227,7 +227,7 @@ def test_remove_unused_columns_hides_them(tmp_path):
 
 def test_a_stream_gives_each_row_once_a_pass_in_whatever_order_it_is_asked():
     def numbers(places):
-        stream = Stream(TEXTS.to_iterable_dataset(), 10, 2, seed=1)
+        stream = RowStream(TEXTS.to_iterable_dataset(), 10, 2, seed=1)
         return [stream[place]["number"] for place in places]
 
     forwards = numbers(range(10))

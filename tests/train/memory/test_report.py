@@ -7,7 +7,7 @@ import pytest
 
 from infotree import cli
 from infotree.train.memory.estimate import GIB, tensors
-from infotree.train.memory.report import plan_of
+from infotree.train.memory.report import workload_of
 from tests.train.memory.models import save_configs
 
 CONFIGS = Path(__file__).parents[3] / "configs"
@@ -51,7 +51,7 @@ def test_each_config_fits_the_gpus_that_it_names(doctor, config, hardware):
 @pytest.mark.slow_after_first
 def test_a_7b_model_takes_sixteen_bytes_a_parameter_over_its_shards(gpus, launcher, share):
     launcher = launcher and CONFIGS / "accelerate" / f"{launcher}.yaml"
-    plan = plan_of(["--config", f"{CONFIGS}/math.yaml", "--beta", "0.1"], gpus, 80, launcher, 1024)
+    plan = workload_of(["--config", f"{CONFIGS}/math.yaml", "--beta", "0.1"], gpus, 80, launcher, 1024)
     parts = tensors(plan)["update"]
     assert (plan.shape.parameters, plan.memory) == (7_615_616_512, 80 * GIB)
     assert parts["weights"] == parts["reference model"] == parts["optimiser"] / 2 == 4 * 7_615_616_512 / share

@@ -108,7 +108,7 @@ def test_the_kernels_of_other_devices_give_the_same(monkeypatch, unmasked, maske
 
 
 def test_torch_takes_our_question_about_cuda_kernels():
-    assert kernels._asking(*states_of(5)).enable_gqa
+    assert kernels._sdpa_params(*states_of(5)).enable_gqa
 
 
 @pytest.mark.usefixtures("small_blocks")

@@ -161,6 +161,7 @@ def test_the_heads_tiles_are_small_only_while_a_layout_is_in_use():
         ("lfm2", {"layer_types": ["conv", "full_attention"]}, "conv layers"),
     ],
 )
+@pytest.mark.slow_after_first
 def test_other_architectures_train_in_rows_and_say_so(tmp_path, caplog, family, options, reason):
     with caplog.at_level(logging.WARNING):
         trainer = toys.make_trainer(

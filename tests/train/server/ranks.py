@@ -34,9 +34,9 @@ def main(runs, model, server):
         pooled = make("pooled", {"callbacks": [StopEarly()]}, **options)
         dead.is_dead, made, make_policy = True, itertools.count(), pooled._sampler._server.policy
 
-        def policy():
+        def policy(step):
             """Only the second process loses the server, once, while the first goes on to share the budget."""
-            policy = make_policy()
+            policy = make_policy(step)
             if is_second and next(made) == 1:
                 policy.base_url = dead.url
             return policy

@@ -108,7 +108,7 @@ def without_vllm():
         "trl.generation.vllm_client.Retry": lambda **_: 0,
         "infotree.train.trl_seams.vllm.require": lambda *_: None,
         "infotree.agents.policies.vllm.client._PAUSES": (0,),
-        "infotree.train.server._POLL": 0.01,
+        "infotree.train.rollouts.weight_server._POLL": 0.01,
     }
     with ExitStack() as stack:
         stack.enter_context(patch.multiple(VLLMClient, init_communicator=connect, update_named_params=update))

@@ -164,3 +164,13 @@ def test_a_scripts_reward_functions_are_kept_off_a_second_thread(tmp_path):
     args, rows = toys.make_config(tmp_path, async_steps=1, **SERVER), Dataset.from_dict({"prompt": ["a", "b"]})
     with pytest.raises(ValueError, match="async_steps beside TRL's arguments"):
         InfoTreeTrainer("absent", args=args, reward_funcs=lambda **_: [], train_dataset=rows)
+
+
+def test_imitated_turns_are_not_corrected_as_a_samplers_are(server, model, tmp_path):
+    trainer = make_trainer(
+        tmp_path, model, server.url, archive=True, demonstrations=tiny.answers(tmp_path), async_steps=1
+    )
+    trainer.train()
+    assert figure(tmp_path, "tokens/imitated")[0] > 0
+    assert figure(tmp_path, "sampler/gap_max")[0] < 1e-3
+    assert sum(figure(tmp_path, "archive/restarts")) > 0

@@ -9,7 +9,7 @@ import pytest
 from infotree.executors import bubblewrap
 from infotree.search import load_trees
 from infotree.search.records import metrics_file
-from infotree.train import checkpoints
+from infotree.train.outputs import checkpoints
 from tests.train import interrupted
 
 

@@ -1,5 +1,6 @@
 """What only a GPU would show, as far as a CPU and the meta device can."""
 
+from collections import defaultdict
 from types import SimpleNamespace
 
 import pytest
@@ -56,7 +57,7 @@ def test_no_pass_of_sampling_or_training_may_use_cudnns_attention(tmp_path):
 @pytest.mark.parametrize(("generation", "bf16"), [(7, False), (8, True)])
 def test_bf16_is_not_chosen_where_it_is_only_emulated(monkeypatch, generation, bf16):
     monkeypatch.setattr("trl.GRPOConfig.__post_init__", lambda _: None)  # it would start the device
-    monkeypatch.setattr(InfoTreeConfig, "_size_steps", lambda *_, **__: None)
+    monkeypatch.setattr(InfoTreeConfig, "_resolve_batch_size", lambda *_, **__: defaultdict(int))
     monkeypatch.setattr("torch.cuda.is_available", lambda: True)
     monkeypatch.setattr("torch.cuda.current_device", lambda: 0)
     monkeypatch.setattr("torch.cuda.get_device_properties", lambda _: SimpleNamespace(major=generation))

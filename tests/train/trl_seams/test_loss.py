@@ -8,8 +8,10 @@ from peft import LoraConfig
 from trl import GRPOConfig, GRPOTrainer
 
 from infotree.search import load_trees
-from infotree.train.config import LOSS_TYPES
+from infotree.train.config.options import LOSS_TYPES
 from infotree.train.packing.rows import FILLER, Row
+from infotree.train.trl_seams.loss import backward
+from infotree.train.update.importance import Mismatch
 from tests.train import toys
 
 NO_CALLS = [word for word in toys.WORDS if "tool_call" not in word]
@@ -85,7 +87,7 @@ def policy_gradient(model, trees, temperature=1.0):
         for leaf in tree.leaves:
             ids, places = list(tree.prompt_ids), []
             for node, credit in zip(tree.path(leaf), tree.credits(leaf), strict=True):
-                places += [(len(ids) + n, credit) for n in range(len(node.turn.ids))]
+                places += [(len(ids) + n, credit) for n in range(len(node.turn.ids)) if credit is not None]
                 ids += node.turn.ids + node.turn.observation_ids
             logprobs = (model(torch.tensor([ids])).logits[0] / temperature).log_softmax(-1)
             total -= sum(credit * logprobs[place - 1, ids[place]] for place, credit in places)
@@ -141,7 +143,7 @@ def test_padding_does_not_count_in_the_entropy_of_one_token_episodes(tmp_path):
     trainer.train()
     row = Row(np.array([3, 4, 5]), np.array([2]), np.zeros(1, np.float32), 1.0)
     for rows in ([row], [FILLER, row]):
-        trainer._backward(trainer.model, [trainer._micro_batch(rows, 1.0)])
+        backward(trainer, trainer.model, [trainer.batcher().micro_batch(rows, 1.0)], Mismatch())
     alone, padded = trainer._metrics["train"]["entropy"]
     assert alone > 0
     assert padded == pytest.approx(alone, abs=1e-6)

@@ -1,45 +1,45 @@
-"""Arranges a forward pass's attention as lines of queries and keys, and those as batches of like shape."""
+"""Splits a forward pass's attention into lines (queries that read one list of keys), and batches similar lines."""
 
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-Span = tuple[np.ndarray, int, int]  # a path; where its last tokens start among the pass's tokens; how many they are
+Span = tuple[np.ndarray, int, int]  # a sequence's cache slots, its first query's index in the pass, its query count
 
-_WORTH_SHARING = 128  # keys. With fewer, finding what paths share takes longer than reading it twice.
+_WORTH_SHARING = 128  # with fewer keys, finding a shared prefix takes longer than reading it twice
 _QUERIES_PER_READ = 10  # reading a key from the cache takes about as long as this many queries' work on it
-_PADDING_ALLOWED = 1.3  # a batch's work, over that of its lines alone
+_PADDING_ALLOWED = 1.3  # the most work in a padded batch, relative to its lines without padding
 
 
-class Line(NamedTuple):
-    """Each query sees the first `shared` keys, and those from its own start up to its own stop."""
+class AttentionLine(NamedTuple):
+    """Queries that read one list of keys. Query i sees the first `shared` keys and `keys[starts[i] : stops[i]]`."""
 
     keys: np.ndarray  # slots of the cache
     shared: int
-    queries: list[int]  # places among the pass's tokens
+    queries: list[int]  # indices among the pass's tokens
     starts: list[int]
     stops: list[int]
 
 
-def lines_of(spans: Sequence[Span], window: int | None) -> list[Line]:
-    lines, tips = [], []
+def build_lines(spans: Sequence[Span], window: int | None) -> list[AttentionLine]:
+    lines, singles = [], []
     for path, place, count in spans:
         keys = path[-(window + count - 1) :] if window else path
         if count > 1:
             stops = list(range(len(keys) - count + 1, len(keys) + 1))
             starts = [max(stop - window, 0) for stop in stops] if window else [0] * count
-            lines.append(Line(keys, 0, list(range(place, place + count)), starts, stops))
+            lines.append(AttentionLine(keys, 0, list(range(place, place + count)), starts, stops))
         elif len(keys) < _WORTH_SHARING:
-            lines.append(Line(keys, 0, [place], [0], [len(keys)]))
+            lines.append(AttentionLine(keys, 0, [place], [0], [len(keys)]))
         else:
-            tips.append((keys, place))
-    return lines + [_joined(*family) for family in _families(tips)]
+            singles.append((keys, place))
+    return lines + [_shared_line(*group) for group in _group_by_prefix(singles)]
 
 
-def batches_of(lines: Sequence[Line], most_keys: int, call_cost: int) -> Iterator[list[Line]]:
-    """A batch's first line has the most queries. `call_cost` is the overhead of one more batch, in keys."""
-    batch: list[Line] = []
+def batch_lines(lines: Sequence[AttentionLine], most_keys: int, call_cost: int) -> Iterator[list[AttentionLine]]:
+    """Yield batches of lines, the line with most queries first. `call_cost` is a batch's overhead, in keys."""
+    batch: list[AttentionLine] = []
     work = length = 0
     for line in sorted(lines, key=lambda line: (len(line.queries), len(line.keys)), reverse=True):
         length, alone = max(length, len(line.keys)), _work(len(line.keys), len(line.queries))
@@ -53,31 +53,31 @@ def batches_of(lines: Sequence[Line], most_keys: int, call_cost: int) -> Iterato
     yield batch
 
 
-def _families(tips: list[tuple[np.ndarray, int]]) -> Iterator[tuple[list[tuple[np.ndarray, int]], int]]:
-    """Single queries that do better to read their common start once, and the length of that start."""
-    family: list[tuple[np.ndarray, int]] = []
+def _group_by_prefix(singles: list[tuple[np.ndarray, int]]) -> Iterator[tuple[list[tuple[np.ndarray, int]], int]]:
+    """Yield the groups of single queries that gain by reading a common prefix once, each with the prefix's length."""
+    group: list[tuple[np.ndarray, int]] = []
     shared = total = 0
-    for keys, place in sorted(tips, key=lambda tip: tip[0].tobytes()):  # which makes neighbours of relatives
-        if count := len(family):
+    for keys, place in sorted(singles, key=lambda single: single[0].tobytes()):  # puts shared prefixes side by side
+        if count := len(group):
             length = min(shared, len(keys))
-            common = int(np.count_nonzero(keys[:length] == family[0][0][:length]))  # paths never meet again
+            common = int(np.count_nonzero(keys[:length] == group[0][0][:length]))  # diverged paths never rejoin
             apart = _work(total - (count - 1) * shared, count) + _work(len(keys), 1)
             if _work(total + len(keys) - count * common, count + 1) < apart:
-                family.append((keys, place))
+                group.append((keys, place))
                 shared, total = common, total + len(keys)
                 continue
-            yield family, shared
-        family, shared, total = [(keys, place)], len(keys), len(keys)
-    if family:
-        yield family, shared
+            yield group, shared
+        group, shared, total = [(keys, place)], len(keys), len(keys)
+    if group:
+        yield group, shared
 
 
-def _joined(family: list[tuple[np.ndarray, int]], shared: int) -> Line:
-    parts, bounds = [family[0][0][:shared]], [shared]
-    for keys, _ in family:
+def _shared_line(group: list[tuple[np.ndarray, int]], shared: int) -> AttentionLine:
+    parts, bounds = [group[0][0][:shared]], [shared]
+    for keys, _ in group:
         parts.append(keys[shared:])
         bounds.append(bounds[-1] + len(keys) - shared)
-    return Line(np.concatenate(parts), shared, [place for _, place in family], bounds[:-1], bounds[1:])
+    return AttentionLine(np.concatenate(parts), shared, [place for _, place in group], bounds[:-1], bounds[1:])
 
 
 def _work(keys: int, queries: int) -> int:

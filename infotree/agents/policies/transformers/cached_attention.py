@@ -1,4 +1,4 @@
-"""Attention over a key-value cache in which every token has one slot, however many texts share it."""
+"""Attention over a key-value cache in which every token has one slot, however many sequences share it."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from infotree.agents.policies.transformers.attention_lines import Line, Span, batches_of, lines_of
+from infotree.agents.policies.transformers.attention_lines import AttentionLine, Span, batch_lines, build_lines
 from infotree.agents.policies.transformers.prefix_index import ROOT
 
 # The keys that one batch may gather, and the overhead of one more batch in keys. A CPU is fastest while the gathered
@@ -15,28 +15,28 @@ _CPU_LIMITS, _GPU_LIMITS = (1 << 12, 1 << 8), (1 << 18, 1 << 14)
 _FEW_QUERIES = 16
 
 
-class Pass:
-    """One forward pass. Each layer stores its keys and values, and then each span attends to its own path.
+class CachedAttention:
+    """The attention of one forward pass. Each layer stores its keys and values, then each span attends to its path.
 
     Args:
         cache: The keys and the values of each layer, as (slots, heads, size). Missing layers are added.
         size: How many slots there must be.
         slots: Where each of the pass's tokens is stored.
-        spans: Between them they hold each of the pass's tokens once.
+        spans: The runs of queries. Each of the pass's tokens is in exactly one span.
     """
 
     def __init__(self, cache: list[list[torch.Tensor]], size: int, slots: list[int], spans: Sequence[Span]) -> None:
         self._cache, self._size, self._slots, self._spans = cache, size, slots, spans
-        self._plans: dict[Any, _Plan] = {}  # layers may differ in their window and their device
+        self._plans: dict[Any, _PassTensors] = {}  # layers may differ in their window and their device
         self.calls = 0
         self.windows: set[int | None] = set()
 
     def attend(
         self, query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, window: int | None, **options: Any
     ) -> torch.Tensor:
-        """From (1, heads, tokens, size) to (1, tokens, heads, size)."""
+        """Run one layer's attention. The inputs are (1, heads, tokens, size), the output (1, tokens, heads, size)."""
         if (kind := (window, value.device, value.dtype)) not in self._plans:
-            self._plans[kind] = _Plan(self._slots, self._spans, *kind)
+            self._plans[kind] = _PassTensors(self._slots, self._spans, *kind)
             self.windows.add(window)
         plan = self._plans[kind]
         keys, values = self._store(plan.slots, key[0].transpose(0, 1), value[0].transpose(0, 1))
@@ -60,8 +60,8 @@ class Pass:
         return layer
 
 
-class _Plan:
-    """What all layers of one kind need of a pass, as tensors."""
+class _PassTensors:
+    """The index tensors and masks of one forward pass, shared by all layers with the same window, device and dtype."""
 
     def __init__(
         self, slots: list[int], spans: Sequence[Span], window: int | None, device: torch.device, dtype: torch.dtype
@@ -70,7 +70,7 @@ class _Plan:
         self.masks: list[torch.Tensor] = []
         self.sizes: list[int] = []
         queries = []
-        for batch in batches_of(lines_of(spans, window), *(_CPU_LIMITS if device.type == "cpu" else _GPU_LIMITS)):
+        for batch in batch_lines(build_lines(spans, window), *(_CPU_LIMITS if device.type == "cpu" else _GPU_LIMITS)):
             places, keys, mask = _padded(batch)
             queries.append(places)
             self.sizes.append(len(places))
@@ -83,8 +83,8 @@ class _Plan:
         )
 
 
-def _padded(batch: list[Line]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The places of the queries, with -1 for padding; the slots of the keys; and the mask."""
+def _padded(batch: list[AttentionLine]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Pad a batch to one shape. Return the queries' indices (-1 for padding), the keys' slots, and the mask."""
     width, length = len(batch[0].queries), max(len(line.keys) for line in batch)
     places: list[int] = []
     keys = np.full((len(batch), length), ROOT)
@@ -105,12 +105,12 @@ def _padded(batch: list[Line]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
 def _attend(
     query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, mask: torch.Tensor, options: dict[str, Any]
 ) -> torch.Tensor:
-    """All but the mask are (tokens, heads, size), one line after another."""
+    """Run attention on one padded batch. All tensors but the mask are (tokens, heads, size), line after line."""
     rows, _, width, length = mask.shape
     heads, groups = query.size(1), key.size(1)
     key, value = (each.view(rows, length, groups, -1).transpose(1, 2) for each in (key, value))
     attention = torch.nn.functional.scaled_dot_product_attention
-    # Heads that share their keys go as so many more queries where that is cheaper than copying the keys for each.
+    # Heads that share their keys are treated as extra queries, where that is cheaper than copying the keys.
     if width == 1:
         return attention(query.view(rows, groups, heads // groups, -1), key, value, mask, **options).flatten(1, 2)
     if heads > groups and width <= _FEW_QUERIES:

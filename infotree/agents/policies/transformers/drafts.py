@@ -1,4 +1,4 @@
-"""Completions in the making, and the drawing of their next tokens from a model's logits."""
+"""Unfinished completions, and the sampling of their next tokens from a model's logits."""
 
 import random
 from collections.abc import Iterable, Iterator, Sequence
@@ -44,7 +44,7 @@ class Draft:
 
 
 def extend(drafts: Sequence[Draft], logits: torch.Tensor) -> torch.Tensor:
-    """Give each draft one more token, from its own line of `logits`, and return those tokens."""
+    """Sample one more token for each draft, from its own row of `logits`, and return the tokens."""
     temperatures = torch.tensor([draft.request.temperature for draft in drafts], device=logits.device)
     draws = torch.tensor([draft.rng.random() for draft in drafts], device=logits.device)
     tokens, logprobs, entropies = sample(logits, temperatures, draws)
@@ -56,7 +56,7 @@ def extend(drafts: Sequence[Draft], logits: torch.Tensor) -> torch.Tensor:
 def sample(
     logits: torch.Tensor, temperatures: torch.Tensor, draws: torch.Tensor
 ) -> tuple[torch.Tensor, torch.Tensor, torch.Tensor]:
-    """Each row's token, log-probability and entropy, from a uniform draw in [0, 1]. Greedy rows are scored at 1."""
+    """Return each row's token, log-probability and entropy for a draw in [0, 1]. Greedy rows score at temperature 1."""
     greedy = temperatures == 0
     logprobs = torch.log_softmax(logits.float() / temperatures.masked_fill(greedy, 1.0)[:, None], dim=-1)
     probabilities = logprobs.exp()
@@ -74,7 +74,7 @@ def sample(
 
 @contextmanager
 def sampling_mode(modules: Iterable[torch.nn.Module]) -> Iterator[None]:
-    """No dropout and no gradients. A frozen part may be in evaluation mode already, and then stays so."""
+    """Turn off dropout and gradients. A module that was already in evaluation mode stays in it afterwards."""
     training = [vars(module) for module in modules if module.training]  # `eval()` is too slow to call for each token
     try:
         for attributes in training:

@@ -1,4 +1,4 @@
-"""Lets the caller say what each token attends to, so that one flat run of tokens can hold the branches of a tree.
+"""Lets the caller say what each token attends to, so that one flat sequence can hold the branches of a tree.
 
 Inside `attention_by_paths`, call the model with `tree_paths=`, an object whose `attend` does each layer's attention.
 """
@@ -18,7 +18,7 @@ REFUSALS = (NotImplementedError, TypeError, KeyError, ValueError, AttributeError
 
 @contextmanager
 def attention_by_paths(config: Any) -> Iterator[None]:
-    """Hold this through a backward pass too, where activation checkpointing runs the layers again."""
+    """Route attention to `tree_paths`. Hold this through the backward pass too, as checkpointing reruns the layers."""
     AttentionInterface.register(_NAME, _attention)
     before, config._attn_implementation = config._attn_implementation, _NAME
     try:
@@ -29,7 +29,7 @@ def attention_by_paths(config: Any) -> Iterator[None]:
 
 @contextmanager
 def without_cudnn_attention() -> Iterator[None]:
-    """On an H100 or B200 torch prefers cuDNN, which builds a graph for each new shape. Ours change at every call."""
+    """Disable cuDNN attention (torch's choice on an H100 or B200): it builds a graph per shape, and ours all differ."""
     was_on = torch.backends.cuda.cudnn_sdp_enabled()
     torch.backends.cuda.enable_cudnn_sdp(False)
     try:
@@ -39,12 +39,12 @@ def without_cudnn_attention() -> Iterator[None]:
 
 
 def causal_lm(model: Any) -> Any:
-    """The transformers model inside the wrappers of DDP, torch.compile and PEFT."""
+    """Return the transformers model inside the wrappers of DDP, torch.compile and PEFT."""
     return next(module for module in model.modules() if hasattr(type(module), "base_model_prefix"))
 
 
 def objection_to_config(model: Any) -> str | None:
-    """Why a model cannot attend by paths, where a short trial would not show it."""
+    """Return a reason why the model cannot attend by paths that a short trial would miss, or None."""
     inner = causal_lm(model)
     config = inner.config.get_text_config()
     if kinds := set(getattr(config, "layer_types", None) or ()) - {"full_attention", "sliding_attention"}:
@@ -53,7 +53,7 @@ def objection_to_config(model: Any) -> str | None:
 
 
 def objection_to_trial(config: Any, calls: int, windows: set[int | None]) -> str | None:
-    """The same, from how often one forward pass called `attend`, and with which windows."""
+    """Return why the model cannot attend by paths, or None, given a trial pass's `attend` calls and their windows."""
     if calls != config.num_hidden_layers:
         return "not all its layers use the attention interface of transformers"
     slides = "sliding_attention" in (getattr(config, "layer_types", None) or ["sliding_attention"])

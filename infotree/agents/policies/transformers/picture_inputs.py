@@ -6,32 +6,32 @@ from typing import Any
 
 import torch
 
-from infotree.agents.shown import Shown
+from infotree.agents.image_spans import ImageSpan
 from infotree.agents.vision import TOKEN_TYPES, Vision
 
-# Families known to read a picture's tokens as they read any other: causally, and each at the next position.
+# Model families known to read a picture's tokens like text: causally, and each at the next position.
 _PLAIN_FAMILIES = ("idefics3", "smolvlm", "llava")
 
 
 def reads_pictures_plainly(config: Any) -> bool:
-    """Whether branches can share a picture's tokens in one pass. Others have positions or masks of their own."""
+    """Return whether branches can share a picture in one pass. Other models give it special positions or masks."""
     return config.model_type in _PLAIN_FAMILIES
 
 
-def picture_inputs(vision: Vision | None, shown: Sequence[Shown], ids: torch.Tensor, model: Any) -> dict[str, Any]:
-    """A transformers model's arguments for the pictures in the tensor `ids`, in their order."""
+def picture_inputs(vision: Vision | None, shown: Sequence[ImageSpan], ids: torch.Tensor, model: Any) -> dict[str, Any]:
+    """Return the model's keyword arguments for the pictures in the tensor `ids`, in the order of `shown`."""
     if not shown:
         return {}
     if vision is None:
         raise ValueError("There are pictures to read: give the model's processor in place of its tokenizer.")
     parts = [vision.tensors(each.picture) for each in shown]
-    inputs = {name: _joined([part[name] for part in parts]).to(ids.device) for name in parts[0]}
+    inputs = {name: _concat_padded([part[name] for part in parts]).to(ids.device) for name in parts[0]}
     accepted = inspect.signature(type(model).forward).parameters
     return inputs | {name: (ids == vision.slot).long() for name in TOKEN_TYPES if name in accepted}
 
 
-def _joined(tensors: list[torch.Tensor]) -> torch.Tensor:
-    """Pictures differ in their tiles, and processors pad those with zeros too."""
+def _concat_padded(tensors: list[torch.Tensor]) -> torch.Tensor:
+    """Concatenate the pictures' tensors. Their tile counts differ, so pad with zeros, as processors do."""
     shape = [max(sizes) for sizes in zip(*(each.shape[1:] for each in tensors), strict=True)]
     joined = tensors[0].new_zeros(sum(map(len, tensors)), *shape)
     for place, each in zip(torch.split(joined, list(map(len, tensors))), tensors, strict=True):

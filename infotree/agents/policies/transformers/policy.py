@@ -13,12 +13,12 @@ from infotree.agents.policies.loading import load_processing
 from infotree.agents.policies.transformers.cached_stream import CachedStream, why_not_cached
 from infotree.agents.policies.transformers.drafts import Draft, extend, sampling_mode
 from infotree.agents.policies.transformers.picture_inputs import picture_inputs, reads_pictures_plainly
-from infotree.agents.policy import Batches, Completion, Request, Stream, complete_all
+from infotree.agents.policy import BatchStream, Completion, Request, Stream, complete_all
 from infotree.agents.vision import tokenizer_of, vision_of
 
 logger = logging.getLogger(__name__)
 
-_objections: WeakKeyDictionary[Any, str | None] = WeakKeyDictionary()  # by model: a trainer makes a policy each step
+_objections: WeakKeyDictionary[Any, str | None] = WeakKeyDictionary()  # cached, as a trainer makes a policy each step
 
 
 class TransformersPolicy:
@@ -43,12 +43,11 @@ class TransformersPolicy:
         self.processing_class, self.tokenizer, self._vision = tokenizer, tokenizer_of(tokenizer), vision_of(tokenizer)
         self.batch_size = batch_size
         self.context_length: int | None = getattr(model.config.get_text_config(), "max_position_embeddings", None)
-        base = model.get_base_model() if hasattr(model, "get_base_model") else model  # under a PEFT wrapper
-        self._base = base
-        self._accepted = set(inspect.signature(type(base).forward).parameters)
-        self._cache_name = "cache" if "cache" in self._accepted else "past_key_values"  # its name in older releases
+        self._base = model.get_base_model() if hasattr(model, "get_base_model") else model  # under a PEFT wrapper
+        self._accepted = set(inspect.signature(type(self._base).forward).parameters)
+        self._cache_name = "cache" if "cache" in self._accepted else "past_key_values"  # older releases say "cache"
         if self._cache_name not in self._accepted:
-            raise ValueError(f"{type(base).__name__} has no key-value cache, which TransformersPolicy needs.")
+            raise ValueError(f"{type(self._base).__name__} has no key-value cache, which TransformersPolicy needs.")
 
     @classmethod
     def load(cls, name: str, batch_size: int = 128) -> "TransformersPolicy":
@@ -56,29 +55,28 @@ class TransformersPolicy:
         from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
 
         options = {"device_map": "auto", "dtype": "auto"} if torch.cuda.is_available() else {"dtype": torch.float32}
-        kind: Any = (
-            AutoModelForImageTextToText if vision_of(processing := load_processing(name)) else AutoModelForCausalLM
-        )
+        processing = load_processing(name)
+        kind: Any = AutoModelForImageTextToText if vision_of(processing) else AutoModelForCausalLM
         return cls(kind.from_pretrained(name, **options), processing, batch_size)
 
     def generate(self, requests: Sequence[Request]) -> list[Completion]:
         return complete_all(self.stream(), requests)
 
     def stream(self) -> Stream:
-        """A stream with a cache of its own. Clear it, or take a new one, when the weights change."""
+        """Return a stream with its own cache. Clear the stream, or take a new one, when the weights change."""
         if self.model not in _objections:
             _objections[self.model] = why_not_cached(self.model)
             if reason := _objections[self.model]:
                 logger.warning("This model reads its whole context again for each turn, because %s.", reason)
         if _objections[self.model]:
-            return Batches(self._generate_padded)
+            return BatchStream(self._generate_padded)
         cached = CachedStream(self.model, self.tokenizer, self.batch_size, self._vision)
         if self._vision and not reads_pictures_plainly(self._base.config):
-            return _PicturesApart(cached, Batches(self._generate_padded))
+            return _SplitByPictures(cached, BatchStream(self._generate_padded))
         return cached
 
     def _generate_padded(self, requests: Sequence[Request]) -> list[Completion]:
-        """With the model's own attention and cache, which any architecture has."""
+        """Generate in padded batches with the model's own attention and cache, which works for any architecture."""
         rows = [Draft(request, self.tokenizer) for request in requests]
         by_length = sorted(rows, key=lambda row: (len(row.request.prompt_ids), row.request.prompt_ids))
         groups = defaultdict(list)  # a prompt with pictures is never padded: the model works out its positions
@@ -133,8 +131,8 @@ class TransformersPolicy:
         return output.logits[:, -1].to(ids.device), getattr(output, self._cache_name)
 
 
-class _PicturesApart:
-    """Requests with pictures go to a stream of their own."""
+class _SplitByPictures:
+    """A stream that sends requests with pictures to one inner stream, and text-only requests to another."""
 
     def __init__(self, texts: Stream, pictures: Stream) -> None:
         self._streams = texts, pictures

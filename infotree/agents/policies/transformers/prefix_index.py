@@ -1,23 +1,23 @@
-"""Which slot of the key-value cache holds which token: a trie with one node for each token."""
+"""A trie with one node for each token, which records the slot of the key-value cache that holds the token."""
 
 from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 ROOT = 0  # the parent of every first token. Its slot holds zeros, and serves as padding.
-SCRATCH = 1  # takes what is not to be kept, and is never read
+SCRATCH = 1  # the slot for keys and values that need not be kept. It is never read.
 _RESERVED = 2
 _NEVER = np.iinfo(np.int64).max
 _SPARE = 1.5  # room beyond a batch of average requests, for the episodes that wait for a tool or may be forked
 
 
 class PrefixIndex:
-    """Hands out slots, and takes back those that were used longest ago, from the ends of their paths inwards.
+    """An allocator of cache slots. It evicts the least recently used slots, starting from the ends of their paths.
 
     Args:
         batch_size: There is room for 1.5 times this many requests of the mean length so far, and for more only while
-            the running ones need it. The clock and the free memory play no part, so a run can be repeated exactly.
-        in_use: Gives the paths that must stay. A path is the slots of a text, from its first token on.
+            running requests need it. The clock and the free memory play no part, so a run can be repeated exactly.
+        in_use: Returns the paths that must not be evicted. A path is the slots of a sequence, from its first token on.
 
     Attributes:
         size: One more than the highest slot that may be handed out.
@@ -33,7 +33,7 @@ class PrefixIndex:
         self._released = self._released_tokens = 0
 
     def find(self, parent: int, tokens: Iterable[int]) -> list[int]:
-        """The slots of as many of `tokens` as are known to follow `parent`."""
+        """Return the slots of the longest prefix of `tokens` that is cached after the slot `parent`."""
         found = []
         for token in tokens:
             if not (parent := self._slots.get(parent << 32 | token, ROOT)):
@@ -42,7 +42,7 @@ class PrefixIndex:
         return found
 
     def add(self, parent: int, tokens: Sequence[int]) -> list[int]:
-        """Slots for tokens that `find` did not know. The caller fills them, and has `parent` in use."""
+        """Allocate slots for tokens that `find` missed. The caller must fill them, and must have `parent` in use."""
         if len(self._free) < len(tokens):
             self._make_room(len(tokens))
         added = []
@@ -53,15 +53,15 @@ class PrefixIndex:
         return added
 
     def release(self, path: np.ndarray) -> None:
-        """Call this when a path goes out of use."""
+        """Record that a request has finished with `path`, which sets the order in which the slots are evicted."""
         self._released += 1
         self._released_tokens += len(path)
-        # A parent always counts as used after its children, so no slot is given away while another hangs on it.
+        # A parent always counts as used after its children, so no slot is evicted while it has a child.
         self._last_use[path] = self._released_tokens - np.arange(len(path))
 
     def _make_room(self, count: int) -> None:
         allowed = int(_SPARE * self._batch_size * self._released_tokens / max(self._released, 1))
-        wanted = count + self.size // 8  # in bulk, since both ways read the whole cache
+        wanted = count + self.size // 8  # in bulk, since evicting and growing both read the whole cache
         if allowed < self.size + wanted:
             self._evict(wanted)
         if len(self._free) < wanted:

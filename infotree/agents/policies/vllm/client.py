@@ -1,4 +1,4 @@
-"""HTTP to a vLLM server."""
+"""An HTTP client for a vLLM server."""
 
 import json
 import socket
@@ -16,15 +16,15 @@ _CONNECT_TIMEOUT, _REPLY_TIMEOUT = 10, 1800
 
 
 def server_root(base_url: str) -> str:
-    """The address without the /v1 that OpenAI's clients want."""
+    """Validate a base URL, and return it without the /v1 that OpenAI's clients want."""
     parts = urlsplit(base_url)
     if parts.scheme not in ("http", "https") or not parts.hostname:
         raise ValueError(f"The base URL must start with http:// or https://, unlike {base_url!r}.")
     return base_url.rstrip("/").removesuffix("/v1")
 
 
-class Client:
-    """JSON over HTTP that another thread can break off, upon which the server drops the work."""
+class APIClient:
+    """A JSON client whose requests another thread can abort with `hang_up`, which makes the server drop the work."""
 
     def __init__(self, base_url: str, api_key: str | None) -> None:
         self._base_url, self._parts = base_url, urlsplit(base_url)
@@ -34,7 +34,7 @@ class Client:
         self._hung_up = threading.Event()
 
     def call(self, path: str, body: dict[str, Any] | None = None) -> Any:
-        """A request has its own seed, so it is safe to send again."""
+        """Send a request and return the JSON reply. Retrying is safe, because a sampling request has its own seed."""
         problem, start = "the request was given up", time.monotonic()
         for pause in (0, *_PAUSES):
             if self._hung_up.wait(pause):
@@ -54,7 +54,7 @@ class Client:
         raise ServerLostError(f"The vLLM server at {self._base_url} failed: {problem}")
 
     def status(self, path: str) -> int | None:
-        """Of one try, or None if there is no prompt answer."""
+        """Return the HTTP status of a single GET, or None if the server does not answer promptly."""
         try:
             return self._exchange(path, None, _CONNECT_TIMEOUT)[0]
         except (OSError, HTTPException):
@@ -74,7 +74,7 @@ class Client:
             ours.settimeout(timeout)
             self._sockets.add(ours)
             try:
-                if self._hung_up.is_set():  # while this was connecting
+                if self._hung_up.is_set():  # `hang_up` was called while connecting
                     raise ConnectionAbortedError
                 payload = None if body is None else json.dumps(body).encode()
                 connection.request("POST" if payload else "GET", self._parts.path + path, payload, self._headers)

@@ -5,18 +5,18 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+from infotree.agents.image_spans import collapsed
 from infotree.agents.policies.vllm.requests import TOP_K, check_expansion, completion_of, sampling_options
 from infotree.agents.policy import Completion, Request, Stream, complete_all
-from infotree.agents.shown import collapsed
 from infotree.errors import require
 
 
 def engine_defaults() -> dict[str, Any]:
-    """The arguments of `vllm.LLM` that `VLLMPolicy` counts on."""
+    """Return the arguments of `vllm.LLM` that `VLLMPolicy` relies on."""
     from vllm.platforms import current_platform
 
     options: dict[str, Any] = {"logprobs_mode": "processed_logprobs", "enable_prefix_caching": True}
-    if current_platform.is_cpu():  # it crashes when the prompt of a request with a seed is read in parts
+    if current_platform.is_cpu():  # the CPU build crashes on chunked prefill of a request with a seed
         options |= {"enable_chunked_prefill": False, "max_num_batched_tokens": None}
     return options
 
@@ -61,7 +61,7 @@ class VLLMPolicy:
 
 
 class _EngineStream:
-    """A step is one of vLLM's, so a new request joins the batch at the next token."""
+    """A stream whose step is one step of the vLLM engine, so a new request joins the batch at the next token."""
 
     def __init__(self, policy: VLLMPolicy) -> None:
         self._policy = policy

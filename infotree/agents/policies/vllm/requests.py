@@ -1,4 +1,4 @@
-"""What both vLLM policies share: a request in vLLM's terms, and its reply in ours."""
+"""Conversion of requests to vLLM's parameters, and of its replies to completions, for both vLLM policies."""
 
 import math
 from collections.abc import Mapping, Sequence
@@ -7,17 +7,17 @@ from typing import Any
 from infotree.agents.policy import Completion, Request
 from infotree.errors import InfrastructureError
 
-TOP_K = 20  # the most log-probabilities a token that vLLM gives by default
+TOP_K = 20  # by default, vLLM returns at most this many log-probabilities per token
 
 
 def check_temperature(temperature: float) -> None:
-    """vLLM would raise a lower one to 0.01, and so score another distribution than the one that was asked for."""
+    """Check that vLLM accepts the temperature. It would raise a lower one to 0.01, and score another distribution."""
     if temperature and not 0.01 <= temperature <= 2:
         raise ValueError(f"vLLM takes a temperature of 0, or from 0.01 to 2, and not {temperature}.")
 
 
 def sampling_options(request: Request, top_k: int, context_length: int) -> dict[str, Any]:
-    """Fields of both `SamplingParams` and the completions API."""
+    """Return a request's sampling options, as fields that both `SamplingParams` and the completions API accept."""
     check_temperature(request.temperature)
     if len(request.prompt_ids) + request.max_tokens > context_length:
         raise ValueError(
@@ -30,9 +30,9 @@ def sampling_options(request: Request, top_k: int, context_length: int) -> dict[
         "seed": request.seed % 2**63,
         "logprobs": top_k,
         "stop_token_ids": sorted(request.stop_ids),
-        "ignore_eos": True,  # the request names all that stops it
+        "ignore_eos": True,  # the request lists all its stop tokens
         "stop": list(request.stop_strings),
-        "skip_special_tokens": False,  # a stop string may be one
+        "skip_special_tokens": False,  # a stop string may be a special token
         "spaces_between_special_tokens": False,
         # A server fills in what is left out from the checkpoint's generation config.
         "top_p": 1.0,
@@ -45,7 +45,7 @@ def sampling_options(request: Request, top_k: int, context_length: int) -> dict[
 
 
 def check_expansion(request: Request, read: Sequence[int]) -> None:
-    """`read` is the prompt as vLLM has it, with the tokens that its own processor gave each picture."""
+    """Check that `read`, the prompt after vLLM's own processor expanded each picture, equals the request's prompt."""
     if tuple(read) != tuple(request.prompt_ids):
         raise ValueError(
             f"vLLM makes {len(read)} tokens of a prompt with pictures, which are not our {len(request.prompt_ids)}. "
@@ -56,7 +56,7 @@ def check_expansion(request: Request, read: Sequence[int]) -> None:
 def completion_of(
     request: Request, ids: Sequence[int], tops: Sequence[Mapping[int, float]], top_k: int, stop_reason: object
 ) -> Completion:
-    """Each of `tops` has the log-probabilities of a place's `top_k` likeliest tokens and of the sampled one, by id."""
+    """Build a completion. `tops` has, per position, log-probabilities by id of the `top_k` and the sampled token."""
     logprobs = tuple(top[token] for token, top in zip(ids, tops, strict=True))
     if not all(map(math.isfinite, logprobs)):
         raise FloatingPointError("The model's logits are not finite. Its weights have diverged, or overflow the dtype.")
@@ -67,14 +67,14 @@ def completion_of(
         return Completion(tuple(ids), logprobs, entropies, "stop_string")
     if len(ids) == request.max_tokens:
         return Completion(tuple(ids), logprobs, entropies, "length")
-    raise InfrastructureError(  # taken for the token limit, it would cost the episode its reward
+    raise InfrastructureError(  # if this counted as the token limit, the episode would lose its reward
         f"vLLM stopped after {len(ids)} of {request.max_tokens} tokens, at no stop token or string. If the checkpoint "
         "sets max_new_tokens, start the server with --generation-config vllm."
     )
 
 
 def estimate_entropy(top: Mapping[int, float], sampled: int, top_k: int) -> float:
-    """The entropy of a distribution from its likeliest tokens and one draw. Over draws, it has no bias.
+    """Estimate a distribution's entropy from its likeliest tokens and one draw. The estimate is unbiased over draws.
 
     No token outside the top is likelier than `ceiling`, which gives a lower bound. What that bound lacks is the mean,
     over draws, of how far a token from outside falls below the ceiling.

@@ -8,15 +8,15 @@ from queue import Empty, SimpleQueue
 from typing import Any
 from uuid import uuid4
 
-from infotree.agents.policies.vllm.client import Client, server_root
+from infotree.agents.image_spans import collapsed
+from infotree.agents.policies.vllm.client import APIClient, server_root
 from infotree.agents.policies.vllm.requests import TOP_K, check_expansion, completion_of, sampling_options
 from infotree.agents.policy import Completion, Request, Stream, complete_all
-from infotree.agents.shown import collapsed
 from infotree.envs.pictures import as_url
 from infotree.errors import InfrastructureError, ServerLostError
 
 _MOST_CONNECTIONS = 512  # further requests wait; a process may open 1,024 files by default
-_POLL = 0.005  # seconds that a step waits, during which the caller cannot hand in what its tools have finished
+_POLL = 0.005  # seconds that a step waits. Meanwhile the caller cannot submit its tools' results.
 
 
 class VLLMServerPolicy:
@@ -54,10 +54,10 @@ class VLLMServerPolicy:
         """Make every stream raise `CancelledError` at its next step. Any thread may call this."""
         self._is_closed = True
 
-    def _client(self) -> Client:
-        return Client(self.base_url, self._api_key)
+    def _client(self) -> APIClient:
+        return APIClient(self.base_url, self._api_key)
 
-    def _sample(self, client: Client, request: Request, top_k: int) -> tuple[list[int], list[dict[int, float]], Any]:
+    def _sample(self, client: APIClient, request: Request, top_k: int) -> tuple[list[int], list[dict[int, float]], Any]:
         body = sampling_options(request, top_k, self.context_length)
         if request.pictures:
             return self._sample_with_pictures(client, request, body)
@@ -70,8 +70,8 @@ class VLLMServerPolicy:
             ]
             return list(choice["token_ids"]), tops, choice["stop_reason"]
 
-    def _sample_with_pictures(self, client: Client, request: Request, options: dict[str, Any]) -> Any:
-        """The completions API takes no pictures. This one needs a server with `--enable-scale-out`."""
+    def _sample_with_pictures(self, client: APIClient, request: Request, options: dict[str, Any]) -> Any:
+        """Sample through the generate API, which needs `--enable-scale-out`. The completions API takes no pictures."""
         parts = [
             {"type": "image_url", "url": as_url(each.picture.png), "uuid": f"{self._salt}-{each.name}"}
             for each in request.pictures
@@ -90,26 +90,26 @@ class VLLMServerPolicy:
 
     @contextmanager
     def _reading(self, reply: Any) -> Iterator[Any]:
-        """Gives the reply's one choice. A field that is missing or of the wrong kind is the server's failure."""
+        """Yield the reply's only choice, and report a missing or mistyped field as a failure of the server."""
         try:
             (choice,) = reply["choices"]
-            if choice.get("finish_reason") == "abort":  # as when it shuts down
+            if choice.get("finish_reason") == "abort":  # as when the server shuts down
                 raise ServerLostError(f"The vLLM server at {self.base_url} broke a request off.")
             yield choice
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise InfrastructureError(f"{self.base_url} sent no token ids and scores ({error!r:.200}).") from None
 
-    def _complete(self, client: Client, request: Request) -> Completion:
+    def _complete(self, client: APIClient, request: Request) -> Completion:
         ids, tops, stop_reason = self._sample(client, request, self.top_k)
         return completion_of(request, ids, tops, self.top_k, stop_reason)
 
     def _check_logprobs(self) -> None:
-        """Only a server in development mode tells its settings, so see what the temperature does to its figures."""
+        """Check that log-probabilities follow the temperature. Only a server in development mode tells its settings."""
         cold, hot = (
             sorted(self._sample(self._client(), Request((0,), 1, 0, temperature), 5)[1][0].values())[-5:]
             for temperature in (0.5, 2.0)
         )
-        scaled = hot[-1] - hot[0] < (cold[-1] - cold[0]) / 2  # it is a quarter, or else the same
+        scaled = hot[-1] - hot[0] < (cold[-1] - cold[0]) / 2  # the range is a quarter if scaled, or else equal
         normalised = hot[-1] < cold[-1] / 4 - 0.05 and cold[-1] <= 0  # logits would be a quarter as well
         normalised |= cold[-1] <= 0 and abs(sum(map(math.exp, cold)) - 1) < 1e-3  # a model that is all but certain
         if not (scaled and normalised):
@@ -120,7 +120,7 @@ class VLLMServerPolicy:
 
 
 class _ServerStream:
-    """Each request is a call of its own, which the server batches with whatever else it has."""
+    """A stream that sends each request as a separate HTTP call, and leaves the batching to the server."""
 
     def __init__(self, policy: VLLMServerPolicy) -> None:
         self._policy = policy

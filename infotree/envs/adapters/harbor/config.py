@@ -1,4 +1,4 @@
-"""The parts of task.toml that bear on an episode. Values are read as leniently as Harbor reads them."""
+"""The parts of task.toml that affect an episode. Values are read as leniently as Harbor reads them."""
 
 import tomllib
 from typing import Annotated, Any, Literal
@@ -40,7 +40,7 @@ class Environment(_Table):
     tpu: Any = None
     mcp_servers: Any = None
     skills_dir: Any = None
-    # These change nothing here.
+    # Accepted but ignored.
     storage: Any = None
     storage_mb: Any = None
     gpu_types: Any = None
@@ -53,20 +53,20 @@ class Environment(_Table):
 
     @property
     def network(self) -> Network | None:
-        """None if the task does not say, which to Harbor means "public"."""
+        """The task's network mode, or None if it sets none, which Harbor treats as "public"."""
         if self.network_mode or self.allow_internet is None:
             return self.network_mode
         return "public" if self.allow_internet else "no-network"
 
 
-class Agent(_Table):
+class AgentConfig(_Table):
     timeout_sec: Seconds | None = None
     user: str | int | None = None
     network_mode: Network | None = None
     allowed_hosts: Any = None
 
 
-class Verifier(Agent):
+class Verifier(AgentConfig):
     timeout_sec: Seconds = 600
     env: Variables = {}
     environment_mode: Literal["shared", "separate"] | None = None
@@ -76,11 +76,11 @@ class Verifier(Agent):
 
 class Config(_Table):
     environment: Environment = Environment()
-    agent: Agent = Agent()
+    agent: AgentConfig = AgentConfig()
     verifier: Verifier = Verifier()
     metadata: dict[str, Any] = {}
     steps: Any = None
-    # These change nothing here.
+    # Accepted but ignored.
     version: Any = None
     schema_version: Any = None
     task: Any = None

@@ -1,4 +1,4 @@
-"""The episodes of Harbor tasks."""
+"""`HarborEnv`: setting up, running and grading Harbor tasks."""
 
 import dataclasses
 import logging
@@ -13,7 +13,7 @@ from infotree.envs.adapters.harbor import verifier
 from infotree.envs.adapters.harbor.config import Healthcheck
 from infotree.envs.adapters.harbor.images import Images
 from infotree.envs.adapters.harbor.tasks import Spec, read_tasks, resolve
-from infotree.envs.adapters.harbor.verifier import PATIENCE
+from infotree.envs.adapters.harbor.verifier import COMMAND_TIMEOUT
 from infotree.envs.schema import tool
 from infotree.envs.task_env import Task, UnusableTaskError
 from infotree.envs.tools import BashTool
@@ -104,18 +104,21 @@ class HarborEnv(BashTool):
         self.executor = self._docker.variant(image.name, limits, settings.cpus or self._docker.cpus, spec.has_network)
         self._workdir, self._seconds_left = image.workdir, spec.config.agent.timeout_sec or math.inf
         variables = resolve(settings.env, self._pass_env)
-        if self._execute(task, ["bash", "-c", _HAS_TESTS], PATIENCE) == 0:
+        if self._execute(task, ["bash", "-c", _HAS_TESTS], COMMAND_TIMEOUT) == 0:
             raise UnusableTaskError(task.id, "its image has files in /tests, where the model could read them")
         files = spec.folder / "environment"
         if files.is_dir() and not (files / "Dockerfile").exists():
             verifier.upload(self._machine, files, self._workdir)
-        # Harbor has the entrypoint go on to a command that waits for ever. What it started before that stays.
-        if image.entrypoint and self._execute(task, [*image.entrypoint, "sh", "-c", "true"], PATIENCE) != 0:
+        # Harbor passes the entrypoint a command that waits for ever. Ours exits, but jobs that the entrypoint started
+        # keep running.
+        if image.entrypoint and self._execute(task, [*image.entrypoint, "sh", "-c", "true"], COMMAND_TIMEOUT) != 0:
             raise UnusableTaskError(task.id, "its image's ENTRYPOINT fails, or does not go on to its arguments")
         if settings.healthcheck:
             self._await_health(task, settings.healthcheck)
         exports = [f"export {name}={shlex.quote(value)}" for name, value in variables.items()]
-        opened = self._machine.run("bash", "; ".join([*exports, f"cd -- {shlex.quote(self._workdir)}"]), PATIENCE)
+        opened = self._machine.run(
+            "bash", "; ".join([*exports, f"cd -- {shlex.quote(self._workdir)}"]), COMMAND_TIMEOUT
+        )
         if opened.status != "ok":
             raise UnusableTaskError(task.id, f"its shell does not start: {opened.output.strip()[-300:]}")
 

@@ -1,4 +1,4 @@
-"""The image of a task: its own, with Python added if our machine's server would otherwise have none."""
+"""The Docker image of each task, with Python added if it is missing, since the machine's server needs it."""
 
 import hashlib
 import io
@@ -28,11 +28,11 @@ class TaskImage:
 
 
 class Images:
-    """Prepares each task's image at its first use, from any thread."""
+    """A thread-safe cache of task images. Each is built or pulled on first use."""
 
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
-        self._known: dict[str, TaskImage | str] = {}  # or why there is none
+        self._known: dict[str, TaskImage | str] = {}  # a string is the reason why a task has no image
         self._locks: dict[str, threading.Lock] = {}
 
     def of(self, task: Task) -> TaskImage:
@@ -54,7 +54,7 @@ class Images:
             return f"its Dockerfile does not build. {error}"
         try:
             base = engine.pull(name)
-        except SandboxError as error:  # which may pass, so it is not remembered
+        except SandboxError as error:  # may be temporary, so it is not cached
             raise SandboxError(f"The image of {spec.folder.name} is missing. {error}") from error
         with failures(f"inspect {name}"):
             own = engine.api.inspect_image(base)["Config"] or {}

@@ -1,4 +1,4 @@
-"""Task folders to tasks, less those that ask for what we cannot give."""
+"""Reading Harbor task folders, and skipping the tasks that need unsupported features."""
 
 import logging
 import os
@@ -25,7 +25,7 @@ _COMPOSE = ("docker-compose.yaml", "docker-compose.yml", "compose.yaml", "compos
 
 @dataclass(frozen=True)
 class Spec:
-    """A task's `answer`: all that sets it up and grades it."""
+    """The settings needed to set up and grade a task, stored in its `answer`."""
 
     folder: Path
     config: config.Config
@@ -33,7 +33,7 @@ class Spec:
 
 
 def read_tasks(data: Any, network: bool | None, pass_env: Collection[str]) -> tuple[list[Task], dict[str, str]]:
-    """The tasks, and why each of the others is skipped. A folder that is wrong in itself raises."""
+    """Return the usable tasks, and the reason for each skipped task by id. A malformed task folder raises."""
     if not isinstance(data, str | os.PathLike):
         raise ValueError(f"data must be a folder of Harbor tasks, or one task's folder, not {data!r:.80}.")
     root = Path(data).expanduser().absolute()
@@ -48,7 +48,7 @@ def read_tasks(data: Any, network: bool | None, pass_env: Collection[str]) -> tu
         except ValueError as error:
             raise ValueError(f"{folder / 'task.toml'}: {error}") from None
         unknown |= dict.fromkeys(settings.unknown_keys(), name)
-        if reason := next(_obstacles(folder, settings, network, pass_env), None):
+        if reason := next(_skip_reasons(folder, settings, network, pass_env), None):
             skipped[name] = reason
             continue
         if not (settings.environment.docker_image or (folder / "environment" / "Dockerfile").is_file()):
@@ -65,7 +65,10 @@ def read_tasks(data: Any, network: bool | None, pass_env: Collection[str]) -> tu
 
 
 def resolve(variables: Mapping[str, str], pass_env: Collection[str]) -> dict[str, str]:
-    """Fill in `${NAME}` and `${NAME:-default}`. A downloaded task must not read any key it likes from this host."""
+    """Expand `${NAME}` and `${NAME:-default}`.
+
+    Only the variables in `pass_env` are read, so that a downloaded task cannot read this host's secrets.
+    """
     resolved = {}
     for key, value in variables.items():
         if match := _TEMPLATE.fullmatch(value):
@@ -89,7 +92,9 @@ def _task_folders(folder: Path) -> Iterator[Path]:
                 yield from _task_folders(child)
 
 
-def _obstacles(folder: Path, settings: config.Config, network: bool | None, pass_env: Collection[str]) -> Iterator[str]:
+def _skip_reasons(
+    folder: Path, settings: config.Config, network: bool | None, pass_env: Collection[str]
+) -> Iterator[str]:
     environment, agent, verifier = settings.environment, settings.agent, settings.verifier
     modes = {environment.network, agent.network_mode, verifier.network_mode}
     phases = {each.network_mode or environment.network or "public" for each in (agent, verifier)}
@@ -128,7 +133,7 @@ def is_root(user: str | int | None) -> bool:
 
 
 def _instruction(path: Path) -> str:
-    """Without the lines at the top that mark a benchmark's text, which Harbor too keeps from the model."""
+    """Read instruction.md without the canary lines at its top, which Harbor also hides from the model."""
     if not path.is_file():
         raise ValueError(f"{path.parent} has no instruction.md.")
     try:

@@ -11,9 +11,10 @@ from pathlib import Path
 from infotree.errors import InfrastructureError, SandboxError
 from infotree.executors.base import Exit, Machine
 
-PATIENCE = 120  # seconds for our own commands
+COMMAND_TIMEOUT = 120  # seconds
 _JSON, _TEXT = "/logs/verifier/reward.json", "/logs/verifier/reward.txt"
-# Whatever the policy left in these places goes, links included. -I -S keeps modules of its own out.
+# Removes whatever the policy left at these paths, links included. It runs with -I -S, so that it imports no module that
+# the policy wrote.
 _CLEAR = f"""
 import os, shutil
 def remove(path):
@@ -31,12 +32,12 @@ for path in ("/tests", {_JSON!r}, {_TEXT!r}):
 _UNPACK = "import os, sys, tarfile; tarfile.open(sys.argv[1]).extractall(sys.argv[2]); os.unlink(sys.argv[1])"
 
 
-class NoRewardError(InfrastructureError):
+class VerifierError(InfrastructureError):
     """The tests left no usable reward. The rollout is dropped, since 0 would be a guess."""
 
 
 def execute(machine: Machine, argv: Sequence[str], workdir: str, variables: Mapping[str, str], timeout: float) -> Exit:
-    # The policy may have removed the folder, and it is for the tests to say what that is worth.
+    # Recreate the working directory if the policy removed it, and leave the score to the tests.
     script = 'mkdir -p -- "$1"; cd -- "$1" && shift && exec env -- "$@"'
     assignments = [f"{name}={value}" for name, value in variables.items()]
     return machine.execute(["bash", "-c", script, "bash", workdir, *assignments, *argv], timeout)
@@ -54,7 +55,8 @@ def upload(machine: Machine, folder: Path, target: str) -> None:
                     raise ValueError(f"The link {path} must lead to a file of its own task. Put a copy in its place.")
                 entry.type, entry.linkname, entry.mode = tarfile.REGTYPE, "", path.stat().st_mode
             data = path.read_bytes() if entry.isreg() else b""
-            if path.suffix == ".sh" and data.partition(b"\n")[0].endswith(b"\r"):  # as Git leaves it on Windows
+            # CRLF line ends, as Git writes them on Windows.
+            if path.suffix == ".sh" and data.partition(b"\n")[0].endswith(b"\r"):
                 data = data.replace(b"\r\n", b"\n")
             if path == folder / "test.sh":
                 data, entry.mode = data.removeprefix(b"\xef\xbb\xbf"), entry.mode | 0o755
@@ -80,12 +82,12 @@ def verify(
         return _read_reward(machine, tests, key)
     except ValueError as error:
         output = (ended.stdout + ended.stderr).strip()[-500:]
-        raise NoRewardError(f"The tests of {tests.parent.name} gave no reward: {error}.\n{output}".strip()) from None
+        raise VerifierError(f"The tests of {tests.parent.name} gave no reward: {error}.\n{output}".strip()) from None
 
 
 def _read_reward(machine: Machine, tests: Path, key: str | None) -> float:
     in_json, in_text = _read(machine, _JSON), _read(machine, _TEXT)
-    # Tests run the policy's programs, which could outrank the tests' reward.txt with a reward.json of their own.
+    # Tests run the policy's programs, which could write a reward.json to override the tests' reward.txt.
     if in_json is not None and in_text is not None and not _mentions(tests, b"reward.json"):
         in_json = None
     name, text = ("reward.txt", in_text) if in_json is None else ("reward.json", in_json)
@@ -117,5 +119,5 @@ def _mentions(folder: Path, word: bytes) -> bool:
 
 
 def _python(machine: Machine, code: str, *arguments: str) -> None:
-    if (ended := machine.execute(["python3", "-ISc", code, *arguments], PATIENCE)).code != 0:
+    if (ended := machine.execute(["python3", "-ISc", code, *arguments], COMMAND_TIMEOUT)).code != 0:
         raise SandboxError(f"The machine failed to prepare a task's files: {ended.stderr.strip()[-300:]}")

@@ -1,4 +1,4 @@
-"""`InfoTree/MCP-v0`: tasks of yours, with the tools of an MCP server."""
+"""`InfoTree/MCP-v0`: your own tasks, solved with the tools of an MCP server."""
 
 from infotree.envs.adapters.mcp.env import MCPEnv
 

@@ -1,4 +1,4 @@
-"""The episodes: an MCP server's tools, tasks from a table, and a grader."""
+"""`MCPEnv`: episodes that combine an MCP server's tools, tasks from a table, and a grader."""
 
 import dataclasses
 import json
@@ -13,7 +13,7 @@ from numbers import Real
 from typing import Any
 
 from infotree.envs.adapters.connections import check_sendable
-from infotree.envs.adapters.mcp.session import Server, Session
+from infotree.envs.adapters.mcp.session import MCPServerSpec, MCPSession
 from infotree.envs.base import ToolEnv
 from infotree.envs.graders.replies import final_answer
 from infotree.envs.optional import is_a
@@ -46,7 +46,7 @@ class MCPEnv(ToolEnv):
         instruction: What follows each prompt. By default, how to give the answer, unless you grade it yourself.
     """
 
-    shared_attributes = ("_server", "_common", "_grader")
+    shared_attributes = ("_server", "_shared_session", "_grader")
 
     def __init__(
         self,
@@ -78,10 +78,10 @@ class MCPEnv(ToolEnv):
         self._has_own_grader = grade is not None or type(self).grade is not MCPEnv.grade
         self._instruction = ("" if self._has_own_grader else INSTRUCTION) if instruction is None else instruction
         self._columns = {"prompt": prompt_column, "answer": answer_column, "id": id_column}
-        self._session: Session | None = None
-        self._common: _Common | None = None
+        self._session: MCPSession | None = None
+        self._shared_session: _SharedSession | None = None
         super().__init__(data, **options)
-        first = Session(self._server)
+        first = MCPSession(self._server)
         try:
             offered = {each.name: each for each in first.list_tools()}
         finally:
@@ -90,8 +90,8 @@ class MCPEnv(ToolEnv):
         if state is None and isinstance(self._server.place, str):
             state = _state_at_url(self._server, [offered[name] for name in tools or offered])
         if state == "none":
-            self._common = _Common(self._server, id(self))
-        elif self.fork_by == "copy":  # a subclass may have said "root"
+            self._shared_session = _SharedSession(self._server, id(self))
+        elif self.fork_by == "copy":  # keep a subclass's "root"
             self.fork_by = "replay"
 
     def load_tasks(self) -> Sequence[Task]:
@@ -111,7 +111,7 @@ class MCPEnv(ToolEnv):
         """Call a tool of this episode's server, for `setup` or a grader. The model does not see it.
 
         Raises:
-            InfrastructureError: The tool gave an error, which must not pass for its output.
+            InfrastructureError: The tool gave an error, which must not be mistaken for its output.
         """
         output, is_error = self._send(name, arguments)
         if is_error:
@@ -127,11 +127,11 @@ class MCPEnv(ToolEnv):
 
     def close(self) -> None:
         super().close()
-        if self._common is not None and self._common.owner == id(self):
-            self._common.close()
+        if self._shared_session is not None and self._shared_session.owner == id(self):
+            self._shared_session.close()
 
     def _open_episode(self, task: Task) -> tuple[str, dict[str, Any]]:
-        self._session = Session(self._server) if self._common is None else None
+        self._session = MCPSession(self._server) if self._shared_session is None else None
         return super()._open_episode(task)
 
     def _end_episode(self) -> None:
@@ -141,7 +141,7 @@ class MCPEnv(ToolEnv):
         super()._end_episode()
 
     def _send(self, name: str, arguments: dict[str, Any]) -> tuple[str, bool]:
-        session = self._session if self._common is None else self._common.session()
+        session = self._session if self._shared_session is None else self._shared_session.session()
         if session is None:
             raise RuntimeError("No episode is running. Call reset().")
         return session.call(name, arguments, self.tool_timeout)
@@ -165,7 +165,7 @@ class MCPEnv(ToolEnv):
 
 
 class _ServerTool:
-    """Stands where a `Tool` does. The server checks the arguments against its own schema."""
+    """An MCP server's tool, with the interface of `Tool`. The server validates the arguments against its schema."""
 
     cost = 1.0
 
@@ -184,29 +184,31 @@ class _ServerTool:
             output, is_error = env._send(self._name, arguments)
         except InfrastructureError:
             raise
-        except Exception as error:  # the call's own faults come back as output, so this one is not the model's
+        except Exception as error:  # tool errors come back as output, so this is not the model's fault
             raise InfrastructureError(f"{env._server} failed: {error}") from error
         return f"Error: {output}" if is_error and not output.startswith("Error") else output
 
 
-class _Common:
-    """The one session of a server without state. If it dies, the next call opens another."""
+class _SharedSession:
+    """The session that all episodes share with a stateless server. If it fails, the next call opens another."""
 
-    def __init__(self, server: Server, owner: int) -> None:
+    def __init__(self, server: MCPServerSpec, owner: int) -> None:
         self.owner = owner
-        self._server, self._session, self._lock = server, Session(server), threading.Lock()
+        self._server, self._session, self._lock = server, MCPSession(server), threading.Lock()
 
-    def session(self) -> Session:
+    def session(self) -> MCPSession:
         with self._lock:
             if not self._session.is_usable:
-                self._session = Session(self._server)  # the old one ends with the last call that is using it
+                self._session = MCPSession(self._server)  # the old session closes when its last call ends
             return self._session
 
     def close(self) -> None:
         self._session.close()
 
 
-def _checked_server(server: Any, state: Any, folder: Any, variables: Any, headers: Any, start_timeout: Any) -> Server:
+def _checked_server(
+    server: Any, state: Any, folder: Any, variables: Any, headers: Any, start_timeout: Any
+) -> MCPServerSpec:
     is_url = isinstance(server, str) and server.startswith(("http://", "https://"))
     is_command = isinstance(server, list | tuple) and all(isinstance(word, str | os.PathLike) for word in server)
     if not (server and (is_url or is_command)):
@@ -224,7 +226,7 @@ def _checked_server(server: Any, state: Any, folder: Any, variables: Any, header
         raise FileNotFoundError(f"There is no folder {folder}.")
     if not is_a(start_timeout, Real) or not 0 < start_timeout < math.inf:
         raise ValueError(f"start_timeout must be a positive number of seconds, not {start_timeout!r}.")
-    return Server(
+    return MCPServerSpec(
         server if is_url else tuple(map(os.fspath, server)),
         dict(variables or {}),
         dict(headers or {}),
@@ -234,8 +236,11 @@ def _checked_server(server: Any, state: Any, folder: Any, variables: Any, header
     )
 
 
-def _state_at_url(server: Server, tools: Sequence[Any]) -> str:
-    """Nothing that a client can see tells whether sessions share what they change, so that is never guessed."""
+def _state_at_url(server: MCPServerSpec, tools: Sequence[Any]) -> str:
+    """Return the default `state` for a URL: "none" if all tools are read-only. Otherwise raise.
+
+    A client cannot see whether sessions share their state, so that is never guessed.
+    """
     if writers := [each.name for each in tools if not (each.annotations and each.annotations.read_only_hint)]:
         raise ValueError(
             f"{server} does not mark {', '.join(writers):.200} as read-only, and branches must not see each other's "
@@ -246,7 +251,7 @@ def _state_at_url(server: Server, tools: Sequence[Any]) -> str:
 
 
 def _with_answers(table: Table) -> Table:
-    """A grader of the user's may need no gold answer."""
+    """Add a placeholder answer column if the table has none, since a user's grader may need no gold answer."""
     names = {name.partition(".")[0] for name in USUAL_NAMES["answer"]}
     if any(plain_name(key) in names for key in {key for _, row in table.rows for key in row}):
         return table
@@ -254,7 +259,7 @@ def _with_answers(table: Table) -> Table:
 
 
 def _plain(answer: str) -> str | Decimal:
-    """Punctuation counts, unlike in the question benchmarks' match, where -1.5 would equal 15."""
+    """Normalize an answer for comparison. Punctuation is kept: the question benchmarks drop it, so -1.5 equals 15."""
     text = " ".join(unicodedata.normalize("NFC", answer).casefold().split())
     text = text.removesuffix(".") or text
     return Decimal(text.replace(",", "")) if _NUMBER.fullmatch(text) else text

@@ -1,4 +1,4 @@
-"""One session with an MCP server, through the official client. For a command, that is one process."""
+"""A session with an MCP server, through the official client. With a command, each session has its own process."""
 
 import asyncio
 import base64
@@ -18,20 +18,21 @@ from infotree.envs import pictures
 from infotree.envs.adapters import connections
 from infotree.errors import InfrastructureError
 
-# The client gives this shell a process group of its own. It ends that group when the server exits or when we are gone,
-# however we went. The client alone would leave the server's children, and a server that ignores the end of its input.
+# A shell wrapper that kills its process group, which the client gives it, when the server exits or this process dies in
+# any way. The client alone would leave behind the server's children, and a server that ignores the end of its input.
 _GUARD = (
     '(while kill -0 "$PPID"; do sleep 1; done; kill -s KILL -- "-$$") </dev/null >/dev/null 2>&1 & '
     '"$@"; kill -s KILL -- "-$$"'
 )
-_NOT_THE_TOOL = (401, 403, 408, 429, 502, 503, 504)  # HTTP statuses
-_STAND_INS = ("Server returned an error response", "Not Found")  # the client's words for any other bare status
-_CLOSING = 15  # seconds; the client kills a process after about 4
+_TRANSPORT_STATUSES = (401, 403, 408, 429, 502, 503, 504)  # HTTP statuses that are no error of the tool
+# The client's messages for other HTTP errors without a body.
+_GENERIC_ERRORS = ("Server returned an error response", "Not Found")
+_CLOSE_TIMEOUT = 15  # seconds; the client kills a process after about 4
 
 
 @dataclass(frozen=True)
-class Server:
-    """How to reach one. `place` is a URL or a command."""
+class MCPServerSpec:
+    """How to start or connect to an MCP server. `place` is a URL or a command."""
 
     place: str | tuple[str, ...]
     variables: Mapping[str, str] = field(repr=False)
@@ -41,29 +42,29 @@ class Server:
     needs_session: bool
 
     def __str__(self) -> str:
-        # The rest of a URL or a command may hold a key, and errors are stored with the trees.
+        # Show only part of the URL or command: the rest may hold a secret, and errors are stored with the trees.
         if isinstance(self.place, str):
             return f"The MCP server at {self.place.partition('?')[0].partition('//')[2].rpartition('@')[2]}"
         return f"The MCP server {' '.join(self.place[:2])!r}"
 
 
-class Session:
-    """It opens at the first request, and ends when it is closed or collected. Any thread may use it."""
+class MCPSession:
+    """A thread-safe session that opens at its first request, and ends when it is closed or garbage-collected."""
 
-    def __init__(self, server: Server) -> None:
-        self._link = _Link(server)
-        self._close = weakref.finalize(self, self._link.close)
+    def __init__(self, server: MCPServerSpec) -> None:
+        self._connection = _Connection(server)
+        self._close = weakref.finalize(self, self._connection.close)
 
     @property
     def is_usable(self) -> bool:
-        return self._close.alive and not self._link.has_failed
+        return self._close.alive and not self._connection.has_failed
 
     def list_tools(self) -> list[Any]:
-        return connections.finish(self._link.request(_list_tools))
+        return connections.finish(self._connection.request(_list_tools))
 
     def call(self, name: str, arguments: dict[str, Any], timeout: float) -> tuple[str, bool]:
-        """The output, and whether it is the tool's error. Anything worse raises `InfrastructureError`."""
-        return connections.finish(self._link.request(_call, name, arguments, timeout))
+        """Call a tool, and return `(output, is_error)`. Other failures raise `InfrastructureError`."""
+        return connections.finish(self._connection.request(_call, name, arguments, timeout))
 
     def close(self) -> None:
         self._close()
@@ -72,16 +73,16 @@ class Session:
         raise TypeError("the MCP server holds this episode's state")
 
 
-class _Link:
-    """The client must be entered and left in one task, so that task does nothing else."""
+class _Connection:
+    """A session's client, and the asyncio task that holds it open, since one task must both enter and exit it."""
 
-    def __init__(self, server: Server) -> None:
+    def __init__(self, server: MCPServerSpec) -> None:
         self.has_failed = False
         self._server, self._owner = server, os.getpid()
         self._client: Any = None
         self._holder: asyncio.Task[None] | None = None
         self._is_settled, self._stop, self._has_ended = asyncio.Event(), asyncio.Event(), Future[None]()
-        self._cause, self._last_words = "it was closed", ""
+        self._cause, self._stderr_tail = "it was closed", ""
         self._is_closed = self._has_session_id = False
         self._log: IO[bytes] | None = None
         self._thread: threading.Thread | None = None
@@ -105,9 +106,10 @@ class _Link:
         self._is_closed = True
         if self._holder is not None and self._owner == os.getpid():
             self._holder.get_loop().call_soon_threadsafe(self._stop.set)
-            if threading.current_thread() is not self._thread:  # a collection may run this on the loop itself
+            # Garbage collection may run this on the loop, which must not block.
+            if threading.current_thread() is not self._thread:
                 with suppress(TimeoutError):
-                    self._has_ended.result(_CLOSING)
+                    self._has_ended.result(_CLOSE_TIMEOUT)
 
     async def _hold(self) -> None:
         try:
@@ -125,7 +127,7 @@ class _Link:
             self._has_ended.set_result(None)
 
     async def _make_client(self, stack: AsyncExitStack) -> Any:
-        """The model reads a result as text, so checking it against its schema would only cost a request."""
+        """Create the client, with result validation off: it costs a request, and the model reads results as text."""
         import httpx2
         from mcp import Client, StdioServerParameters, stdio_client
         from mcp.client.streamable_http import streamable_http_client
@@ -139,7 +141,7 @@ class _Link:
             transport = streamable_http_client(
                 server.place, http_client=await stack.enter_async_context(http), keep_open_on_network_error=True
             )
-            # The protocol of 2026 has no sessions.
+            # The 2026 protocol has no sessions, so they need the legacy mode.
             return Client(transport, mode="legacy" if server.needs_session else "auto", validate_tool_results=False)
         copy = None
         if server.folder is not None:
@@ -147,7 +149,7 @@ class _Link:
             await asyncio.to_thread(shutil.copytree, server.folder, copy, dirs_exist_ok=True)
         log: Any = stack.enter_context(tempfile.TemporaryFile())  # noqa: SIM115 (the stack closes it)
         self._log = log
-        stack.callback(self._keep_last_words)
+        stack.callback(self._save_stderr_tail)
         parameters = StdioServerParameters(
             command="/bin/sh", args=["-c", _GUARD, "sh", *server.place], env=dict(server.variables), cwd=copy
         )
@@ -157,18 +159,18 @@ class _Link:
         import httpx2
 
         self._has_session_id |= "mcp-session-id" in response.headers
-        if response.request.method == "POST" and response.status_code in _NOT_THE_TOOL:
+        if response.request.method == "POST" and response.status_code in _TRANSPORT_STATUSES:
             raise httpx2.NetworkError(f"it answered with HTTP status {response.status_code}")
 
-    def _keep_last_words(self) -> None:
+    def _save_stderr_tail(self) -> None:
         if self._log is not None and not self._log.closed:
             size = os.fstat(self._log.fileno()).st_size
-            self._last_words = os.pread(self._log.fileno(), 1000, max(size - 1000, 0)).decode(errors="replace")
+            self._stderr_tail = os.pread(self._log.fileno(), 1000, max(size - 1000, 0)).decode(errors="replace")
 
     def _failure(self, cause: str) -> InfrastructureError:
         self.has_failed = True
-        self._keep_last_words()
-        return InfrastructureError(f"{self._server} failed: {cause}\n{self._last_words}".strip())
+        self._save_stderr_tail()
+        return InfrastructureError(f"{self._server} failed: {cause}\n{self._stderr_tail}".strip())
 
 
 async def _list_tools(client: Any, patience: float) -> list[Any]:
@@ -186,7 +188,8 @@ async def _call(client: Any, patience: float, name: str, arguments: dict[str, An
         async with asyncio.timeout(timeout):
             result = await client.call_tool(name, arguments)
     except TimeoutError:
-        await _list_tools(client, min(patience, max(timeout, 5)))  # a server that has hung is not the model's fault
+        # Raises if the server has hung, which is not the model's fault.
+        await _list_tools(client, min(patience, max(timeout, 5)))
         return f"timed out after {timeout:g} s. The call may still take effect.", True
     except Exception as error:
         if not _is_refusal(error):
@@ -196,13 +199,13 @@ async def _call(client: Any, patience: float, name: str, arguments: dict[str, An
 
 
 def _is_refusal(error: Any) -> bool:
-    """Whether the server itself answered this call with an error. The client's own failures look much the same."""
+    """Return whether the error is the server's answer to the call, and not a similar-looking failure of the client."""
     from mcp import MCPError, types
 
     broken = (types.CONNECTION_CLOSED, types.REQUEST_TIMEOUT, types.PARSE_ERROR, types.INVALID_REQUEST)
-    if type(error) is not MCPError or error.message in _STAND_INS:
+    if type(error) is not MCPError or error.message in _GENERIC_ERRORS:
         return False
-    # Many servers use the first of those codes for any error of their own.
+    # Many servers use the code CONNECTION_CLOSED for their own errors too.
     return error.code not in broken or (error.code == types.CONNECTION_CLOSED and error.message != "Connection closed")
 
 

@@ -11,17 +11,17 @@ from infotree.envs.graders.replies import without_reasoning
 
 _DECODER = json.JSONDecoder(strict=False)  # models often leave raw line breaks in a string
 _OPENING = re.compile(r'\{\s*["}]')
-_MOST_FALSE_STARTS = 100  # each costs a pass over the turn
+_MAX_FAILED_PARSES = 100  # each failed parse costs a pass over the turn
 
 
 class Actions:
-    """An action is the turn's last JSON object. Where one field is enough, the turn may also be just its value."""
+    """A parser of actions. It takes a turn's last JSON object, or a bare value if the action needs only one field."""
 
     def __init__(self, schema: Mapping[str, Any]) -> None:
         from jsonschema import Draft202012Validator
         from referencing import Registry
 
-        # An empty registry, since the usual one would fetch any URL that a schema refers to.
+        # An empty registry, since the default registry would fetch any URL that a schema refers to.
         self._validator = Draft202012Validator(schema, registry=Registry())
         self._fields = {name: each for name, each in schema.get("properties", {}).items() if name != "metadata"}
         needed = schema.get("required") or list(self._fields)
@@ -38,7 +38,7 @@ class Actions:
             self.instruction = f"Your whole reply is sent as the {self._only}. {only.get('description', '')}".strip()
 
     def read(self, turn: str) -> dict[str, Any]:
-        """Raises a `ValueError` that tells the model what is wrong."""
+        """Parse and validate the turn's action, or raise a `ValueError` that tells the model what is wrong."""
         text = without_reasoning(turn)
         try:
             action = self._find(text)
@@ -52,7 +52,8 @@ class Actions:
 
     def _find(self, text: str) -> dict[str, Any]:
         if self._takes_text:
-            # Free text may hold an object of its own, as code does, so there only a turn that is one counts as one.
+            # Free text such as code may contain an object, so it is parsed as JSON only if the whole turn looks like
+            # it.
             may_be_object = not self._is_free_text or (text.startswith(("{", "```json")) and text[-1] in "}`")
             found = _last_object(text) if may_be_object else None
             if found is not None and (self._only in found or not self._is_free_text):
@@ -68,12 +69,12 @@ class Actions:
 
 
 def _last_object(text: str) -> dict[str, Any] | None:
-    found, place, false_starts = None, 0, 0
-    while (opening := _OPENING.search(text, place)) and false_starts < _MOST_FALSE_STARTS:
+    found, place, failed_parses = None, 0, 0
+    while (opening := _OPENING.search(text, place)) and failed_parses < _MAX_FAILED_PARSES:
         try:
             found, place = _DECODER.raw_decode(text, opening.start())
         except ValueError as error:
-            # What came before a broken object was a draft, and what lies inside it is only a part.
+            # After a broken object, discard earlier objects as drafts, and skip the objects nested in it.
             found, place = None, max(opening.start() + 1, getattr(error, "pos", 0))
-            false_starts += 1
+            failed_parses += 1
     return found

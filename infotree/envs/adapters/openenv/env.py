@@ -1,4 +1,4 @@
-"""The episodes: a turn becomes a typed action, and an observation becomes text."""
+"""`OpenEnvEnv`: converts each turn to a typed action, and each observation to text."""
 
 import functools
 import json
@@ -11,14 +11,14 @@ from typing import Any
 import gymnasium
 
 from infotree.envs.adapters.openenv.actions import Actions
-from infotree.envs.adapters.openenv.session import ServerError, Session, fetch_schema
+from infotree.envs.adapters.openenv.session import OpenEnvSession, ServerError, fetch_schema
 from infotree.envs.optional import check_setting, is_a
 from infotree.envs.rewards import as_reward
 from infotree.envs.spaces import AnyText
 from infotree.envs.task_env import unknown_name
 from infotree.errors import require
 
-_NOT_SHOWN = ("metadata", "reward", "done")  # servers keep the answer in the first
+_NOT_SHOWN = ("metadata", "reward", "done")  # servers keep the answer in "metadata"
 
 
 class OpenEnvEnv(gymnasium.Env[str, str]):
@@ -78,12 +78,12 @@ class OpenEnvEnv(gymnasium.Env[str, str]):
         self._actions = _actions(json.dumps(schema["action"]))
         self._instruction = self._actions.instruction if instruction is None else instruction
         self._fields, self._reset_options, self._sessions = fields, dict(reset_options or {}), sessions
-        self._session: Session | None = None
+        self._session: OpenEnvSession | None = None
         self._seed: int | None = None
 
     def check_ready(self) -> None:
         with ExitStack() as stack:
-            opened = [stack.enter_context(closing(Session(*self._server))) for _ in range(self._sessions)]
+            opened = [stack.enter_context(closing(OpenEnvSession(*self._server))) for _ in range(self._sessions)]
             first, *others = [self._text(each.reset(self._reset_options | {"seed": 0}).observation) for each in opened]
         if other := next((each for each in others if each != first), None):
             raise ValueError(
@@ -96,7 +96,7 @@ class OpenEnvEnv(gymnasium.Env[str, str]):
         self.close()
         self._seed = int(self.np_random.integers(2**31)) if seed is None else seed
         with ExitStack() as undo:
-            session = undo.enter_context(closing(Session(*self._server)))
+            session = undo.enter_context(closing(OpenEnvSession(*self._server)))
             result = session.reset(self._reset_options | (options or {}) | {"seed": self._seed})
             undo.pop_all()
         self._session = session
@@ -114,10 +114,10 @@ class OpenEnvEnv(gymnasium.Env[str, str]):
         except ServerError as error:
             if error.code == "VALIDATION_ERROR":
                 return "Error: not a valid action: the server refused it.", 0.0, False, False, {}
-            if error.code == "EXECUTION_ERROR":  # as with a tool that raises
+            if error.code == "EXECUTION_ERROR":  # shown to the model, like a tool's exception
                 return f"Error: {error.message}", 0.0, False, False, {}
             self.close()
-            # When a validator of the action raises, the server fails to write the error down, and hangs up.
+            # When an action's validator raises, the server fails to serialize the error, and disconnects.
             if error.code == "SESSION_ERROR" and "Unable to serialize unknown type" in error.message:
                 return "Error: not a valid action: the server refused it.", float(self.cutoff_reward), False, True, {}
             raise

@@ -14,20 +14,20 @@ from urllib.parse import urlsplit
 from infotree.envs.adapters import connections
 from infotree.errors import InfrastructureError
 
-_ROOM_WAITS = (0.05, 0.1, 0.25, 0.5, 1)  # seconds; a session that was closed takes a moment to leave the server's count
+_RETRY_DELAYS = (0.05, 0.1, 0.25, 0.5, 1)  # seconds; the server takes a moment to free a closed session's slot
 _CODE = re.compile(r"Server error: (.*) \(code: (\w+)\)", re.DOTALL)
 
 
 class ServerError(InfrastructureError):
-    """The server answered with an error, whose `code` says of what kind."""
+    """An error that the server sent. `code` is its kind."""
 
     def __init__(self, text: str, message: str = "", code: str = "") -> None:
         super().__init__(text)
         self.message, self.code = message, code
 
 
-class Session:
-    """One instance of the server's environment, which ends when this is closed or collected."""
+class OpenEnvSession:
+    """One instance of the server's environment. It ends when this object is closed or garbage-collected."""
 
     def __init__(self, url: str, headers: dict[str, str], timeout: float) -> None:
         self._url = url
@@ -36,7 +36,7 @@ class Session:
 
     def reset(self, arguments: dict[str, Any]) -> Any:
         """Connect, and start an episode."""
-        for wait in (*_ROOM_WAITS, None):
+        for wait in (*_RETRY_DELAYS, None):
             try:
                 self._request("connect")
                 return self._request("reset", **arguments)
@@ -73,7 +73,7 @@ class Session:
 
 
 def fetch_schema(url: str, headers: dict[str, str], timeout: float) -> dict[str, Any]:
-    is_local = urlsplit(url).hostname in ("localhost", "127.0.0.1", "::1")  # which the client too reaches directly
+    is_local = urlsplit(url).hostname in ("localhost", "127.0.0.1", "::1")  # the client also bypasses proxies for these
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({} if is_local else None))
     request = urllib.request.Request(f"{url}/schema")
     for name, value in headers.items():
@@ -87,15 +87,17 @@ def fetch_schema(url: str, headers: dict[str, str], timeout: float) -> dict[str,
 
 
 def _named(url: str) -> str:
-    return f"The OpenEnv server at {url}"
+    """Name the server without any password or query, since errors are stored with the trees."""
+    parts = urlsplit(url)
+    return f"The OpenEnv server at {parts.scheme}://{parts.netloc.rpartition('@')[2]}{parts.path}"
 
 
 async def _awaited(method: Any, arguments: tuple[Any, ...], named: dict[str, Any]) -> Any:
-    return await method(*arguments, **named)  # the client picks async or blocking by where it is called
+    return await method(*arguments, **named)  # the client is async only when it is called inside an event loop
 
 
 def _abandon(client: Any) -> None:
-    """A collection may run this on the loop itself, so it cannot wait."""
+    """Close the client without waiting, since garbage collection may run this on the event loop itself."""
     connections.begin(_awaited(client.close, (), {}))
 
 
@@ -103,8 +105,8 @@ def _abandon(client: Any) -> None:
 def _client_class() -> type:
     from openenv.core import GenericEnvClient
 
-    class Client(GenericEnvClient):
+    class NonReconnectingClient(GenericEnvClient):
         async def _ensure_connected(self) -> None:
-            """The package would reconnect here, and silently go on with the episode in a new environment."""
+            """Do nothing. The base class would reconnect, and silently continue the episode in a new environment."""
 
-    return Client
+    return NonReconnectingClient

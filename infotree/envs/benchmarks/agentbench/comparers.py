@@ -25,7 +25,7 @@ def _same(read: Callable[[str], object]) -> Callable[[str, str], bool]:
     return lambda answer, reference: read(answer) is not None and read(answer) == read(reference)
 
 
-# By the file that a task names. Each takes the answer and the reference.
+# Keyed by the file name that a task gives. Each comparer takes the answer and the reference.
 COMPARERS: dict[str, Callable[[str, str], bool]] = {
     "check/integer-match.py": _same(_integer),
     "check/size-match.py": _same(_size),

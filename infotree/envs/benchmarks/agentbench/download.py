@@ -16,7 +16,7 @@ URL = f"https://codeload.github.com/THUDM/AgentBench/tar.gz/{COMMIT}"
 
 
 def download() -> Path:
-    """A copy of upstream's data/os_interaction. It appears whole or not at all, so processes may race for it."""
+    """Return the cached copy of upstream's data/os_interaction. Its download is atomic, so processes may race."""
     folder = cache_folder("agentbench") / COMMIT
     if folder.is_dir():
         return folder
@@ -50,7 +50,7 @@ def _unpack(archive: Path, folder: Path) -> None:
                 path.parent.mkdir(parents=True, exist_ok=True)
                 path.write_bytes(content.read())
         assert members.fileobj is not None
-        while members.fileobj.read(1 << 20):  # only the end shows that the archive is whole
+        while members.fileobj.read(1 << 20):  # gzip finds truncation and corruption only at the end
             pass
     if not (folder / "data").is_dir():
         raise tarfile.ReadError("the archive has no data/os_interaction")

@@ -14,7 +14,7 @@ from infotree.executors.base import Machine
 
 logger = logging.getLogger(__name__)
 
-SCRIPT_TIMEOUT = 120  # seconds for each script of a task; generous, since a check that runs out of it is a loss
+SCRIPT_TIMEOUT = 120  # seconds for each script of a task; generous, since a check that times out loses the episode
 _ESCAPES = re.compile(r"\x1b\[[0-9;?]*[a-zA-Z]|\x1b\][0-9]*;[^\x07]*\x07|\x07")
 
 
@@ -59,13 +59,13 @@ class AgentBenchOSEnv(BashTool):
 
     @property
     def machine(self) -> Machine:
-        """The sandbox, with its type."""
+        """The sandbox, typed as a `Machine`."""
         assert isinstance(self.sandbox, Machine)
         return self.sandbox
 
     def setup(self, task: Task) -> None:
         rules: Rules = task.answer
-        machine = self.machine  # even with nothing to set up, so that a missing engine shows at once
+        machine = self.machine  # start it even with nothing to set up, so that a missing engine fails at once
         for script in rules.init:
             if (ended := machine.execute(script.argv(), SCRIPT_TIMEOUT)).code != 0:
                 how = "timed out" if ended.code is None else f"exited with {ended.code}"

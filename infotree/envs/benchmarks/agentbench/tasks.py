@@ -21,7 +21,7 @@ _INSTRUCTIONS = (
 
 
 @dataclass(frozen=True)
-class Script:
+class TaskScript:
     language: str  # "bash", "python", or "comparer", whose code is a key of COMPARERS
     code: str
 
@@ -44,13 +44,13 @@ class Match:
 
 @dataclass(frozen=True)
 class Rules:
-    """A task's `answer`: how it is set up and graded."""
+    """How a task is set up and graded, stored in its `answer`."""
 
-    init: tuple[Script, ...]
-    start: Script | None
+    init: tuple[TaskScript, ...]
+    start: TaskScript | None
     match: Match | None
-    check: tuple[Script, ...]
-    example: Script | None
+    check: tuple[TaskScript, ...]
+    example: TaskScript | None
 
 
 class _Unsupported(Exception):
@@ -58,7 +58,7 @@ class _Unsupported(Exception):
 
 
 def read_tasks(data: Any, split: str | None) -> tuple[list[Task], dict[str, str]]:
-    """The tasks, and the reason for each one that is left out, by id."""
+    """Return the usable tasks, and the reason for each skipped task by id."""
     tasks, skipped = [], {}
     for name, source, scripts in _sources(data, split):
         rows = [(table.source, *row) for table in read_tables(source, None, None, "test") for row in table.rows]
@@ -76,7 +76,7 @@ def read_tasks(data: Any, split: str | None) -> tuple[list[Task], dict[str, str]
 
 
 def _sources(data: Any, split: str | None) -> Iterator[tuple[str, Any, Path | None]]:
-    """Each task file's name in ids, the file or its rows, and the folder of its scripts."""
+    """Yield, for each task file, the prefix of its task ids, the file or its rows, and the folder of its scripts."""
     path = Path(data).expanduser().absolute() if isinstance(data, str | os.PathLike) else None
     if path is not None and path.is_dir():
         pattern = SPLITS[split or "standard"]
@@ -100,7 +100,7 @@ def _source(file: Path) -> tuple[str, Path, Path]:
 
 def _rules(row: Mapping[str, Any], scripts: Path | None) -> Rules:
     create, evaluation = row.get("create") or {}, row.get("evaluation")
-    if isinstance(create, list):  # upstream runs no set-up for these, and its scores include them
+    if isinstance(create, list):  # upstream runs no set-up for such tasks, but still scores them
         create = {}
     if not isinstance(create, Mapping) or not isinstance(evaluation, Mapping):
         raise ValueError("a task needs an object 'evaluation', and its 'create' must be an object too.")
@@ -111,7 +111,7 @@ def _rules(row: Mapping[str, Any], scripts: Path | None) -> Rules:
     if evaluation.get("match") is not None:
         return Rules(init, start, _match(evaluation["match"]), (), None)
     example = None if evaluation.get("example") is None else _script(evaluation["example"], scripts)
-    check: list[Script] = []
+    check: list[TaskScript] = []
     for each in _listed(evaluation.get("check")):
         script = example if each is None else _script(each, scripts)
         if script is None:
@@ -134,23 +134,23 @@ def _match(match: Any) -> Match:
     return Match(_text(match, "answer"), False, strip)
 
 
-def _script(script: Any, scripts: Path | None) -> Script:
+def _script(script: Any, scripts: Path | None) -> TaskScript:
     if isinstance(script, str):
-        return Script("bash", script)
+        return TaskScript("bash", script)
     if not isinstance(script, Mapping):
         raise ValueError(f"a script must be a string, or an object with 'code' or 'file', not {script!r:.60}.")
     language = script.get("language") or "bash"
     if language not in ("bash", "python"):
         raise _Unsupported(f"it has a script in {language!r}, and only bash and python are run")
     if script.get("file") is None:
-        return Script(language, _text(script, "code"))
+        return TaskScript(language, _text(script, "code"))
     if (name := _text(script, "file")) in COMPARERS:
-        return Script("comparer", name)
+        return TaskScript("comparer", name)
     if scripts is None or not (scripts / name).is_file():
         raise _Unsupported(f"its script {name} is missing")
     if not (scripts / name).resolve().is_relative_to(scripts.resolve()):
         raise ValueError(f"the script {name} is outside {scripts}.")
-    return Script(language, (scripts / name).read_text(encoding="utf-8-sig"))
+    return TaskScript(language, (scripts / name).read_text(encoding="utf-8-sig"))
 
 
 def _listed(value: Any) -> list[Any]:

@@ -87,12 +87,12 @@ class APPSEnv(PythonTool):
             return _keep(found, list(pool.map(self._is_solvable, found)), "have no reference solution that passes")
 
     def grade(self, task: Task, answer: str) -> bool:
-        self._end_episode()  # where sandboxes are limited, waiting for a second while holding one could last for ever
+        self._end_episode()  # free the sandbox first: with a limited number, waiting for a second one could deadlock
         self._passed = self._share_passed(task, last_program(answer))
         return self._passed == 1
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
-        """The last step's `info` also has `passed`, the share of tests that the program passed."""
+        """Run one turn. The last step's `info` also has `passed`, the share of tests that the program passed."""
         self._passed = 0.0
         observation, reward, terminated, truncated, info = super().step(action)
         if terminated or truncated:
@@ -113,7 +113,7 @@ class APPSEnv(PythonTool):
     def _is_solvable(self, task: Task) -> bool:
         deciding = (task.answer, task.metadata, self._comparison, self._test_seconds, HARNESS)
         mark = cache_folder("apps") / hashlib.sha256(ascii(deciding).encode()).hexdigest()
-        for verdict in (True, False):  # in the name of an empty file, which no crash can leave half written
+        for verdict in (True, False):  # the verdict is in an empty file's name, so a crash cannot half write it
             if mark.with_suffix(f".{verdict}").exists():
                 return verdict
         solutions = parse_json(task.metadata["solutions"], f"solutions of problem {task.id}") or []

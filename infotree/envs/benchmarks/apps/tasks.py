@@ -1,4 +1,4 @@
-"""APPS's two layouts, rows and folders, and the tests that they hold."""
+"""Reading APPS problems and their tests, from rows or from folders."""
 
 import json
 import os
@@ -21,7 +21,7 @@ _FILES = {
 
 
 def read_problems(data: Any, split: str | None) -> list[Table]:
-    """Rows with the hub's fields, from whatever `data=` names."""
+    """Read the problems that `data=` names, as rows with the hub's fields."""
     if data is None or (isinstance(data, str) and data == _HUB_ID):
         data, split = _download(split or "test"), None
     if isinstance(data, str | os.PathLike) and (folder := Path(data).expanduser()).is_dir():
@@ -38,7 +38,7 @@ def read_problems(data: Any, split: str | None) -> list[Table]:
 
 
 def parse_json(cell: Any, name: str) -> Any:
-    """A field that the hub stores as JSON in a string, where an empty one stands for nothing."""
+    """Parse a field that the hub stores as a JSON string. An empty string gives None."""
     if not isinstance(cell, str):
         return cell
     try:
@@ -53,10 +53,10 @@ def make_suite(input_output: Any, starter_code: str) -> Suite:
         raise ValueError("input_output must be a JSON object.")
     inputs, expected, function = tests.get("inputs") or [], tests.get("outputs") or [], tests.get("fn_name") or None
     if not (isinstance(inputs, list) and isinstance(expected, list) and len(inputs) == len(expected)):
-        return Suite([], [], function)  # no telling which output belongs to which input
+        return Suite([], [], function)  # the inputs and outputs cannot be paired
     if function is None:
         return Suite([_text(item) for item in inputs], [_text(item) for item in expected])
-    # Codewars puts each expected value in a list. LeetCode, which has the class, does not.
+    # Codewars wraps each expected value in a list. LeetCode, whose starter code has `class Solution`, does not.
     wrapped = "class Solution" not in starter_code and all(isinstance(e, list) and len(e) == 1 for e in expected)
     return Suite([_arguments(item) for item in inputs], expected, str(function), wrapped)
 
@@ -80,7 +80,7 @@ def _folder_row(folder: Path) -> dict[str, Any]:
             raise ValueError(f"{folder / name} is not UTF-8 text. Save it as UTF-8.") from None
 
     metadata = parse_json(read("metadata.json"), str(folder / "metadata.json")) or {}
-    problem_id = int(folder.name) if folder.name.isdecimal() else folder.name  # as on the hub, without the zeros
+    problem_id = int(folder.name) if folder.name.isdecimal() else folder.name  # as on the hub, without leading zeros
     return metadata | {"problem_id": problem_id} | {field: read(name) for field, name in _FILES.items()}
 
 
@@ -95,7 +95,7 @@ def _text(item: Any) -> str:
 
 
 def _arguments(item: Any) -> list[Any]:
-    """JSON has made strings of integer keys. APPS turns them back in the first argument."""
+    """Return a test's arguments. As APPS does, restore the first argument's integer keys, which JSON made strings."""
     arguments = item if isinstance(item, list) else [item]
     first = arguments[0] if arguments else None
     if isinstance(first, dict) and all(re.fullmatch(r"-?[0-9]{1,100}", key) for key in first):

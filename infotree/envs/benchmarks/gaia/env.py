@@ -23,7 +23,7 @@ from infotree.envs.web import BrowseTool, ReadFileTool, SearchTool
 
 logger = logging.getLogger(__name__)
 
-_PLACEHOLDER = "0-0-0-0-0"  # the id of a row that is no question
+_PLACEHOLDER = "0-0-0-0-0"  # the id of a dummy row, which is not a question
 _HIDDEN = "?"  # every answer of the test split
 
 
@@ -90,7 +90,7 @@ class GAIAEnv(SearchTool, BrowseTool, ReadFileTool, PythonTool, QuestionEnv):
         return bool(given) and is_correct(task.answer, given)
 
     def submission(self, task: Task, answer: str) -> dict[str, Any]:
-        """The leaderboard's row for a final turn. A turn that still calls a tool has no answer."""
+        """Return the leaderboard's row for a final turn. A turn that still calls a tool has no answer."""
         given = "" if parse_calls(answer, self._tools) else final_answer(answer)
         return {"task_id": task.id, "model_answer": given, "reasoning_trace": answer}
 
@@ -156,7 +156,7 @@ class GAIAEnv(SearchTool, BrowseTool, ReadFileTool, PythonTool, QuestionEnv):
 
 
 def _level(cell: Any) -> int | str:
-    """Levels are text in the Parquet files and numbers in the JSON Lines."""
+    """Return a level as an int where possible. The Parquet files store levels as text, and JSON Lines as numbers."""
     text = str(cell).strip()
     return int(float(text)) if re.fullmatch(r"[0-9](?:\.0+)?", text) else text
 

@@ -12,7 +12,7 @@ _LFS_POINTER = b"version https://git-lfs.github.com/spec/"
 
 
 def download(split: str) -> Path:
-    """The hub's repository with one split's files. Loading it as a data set would not bring the attachments."""
+    """Download one split's files, and return the repository's folder. `load_dataset` would omit the attachments."""
     from huggingface_hub import errors, snapshot_download
 
     if split not in _SPLITS:
@@ -26,7 +26,7 @@ def download(split: str) -> Path:
 
 
 def find_table(folder: Path, split: str | None, usual_split: str) -> Path | None:
-    """The table in a copy of the repository, of its 2023 folder or of one split. None for any other folder."""
+    """Find the task table in a copy of the repository, its 2023 folder or one split. Return None for other folders."""
     own = _table_in(folder)
     if own and split in (None, folder.resolve().name):
         return own
@@ -39,7 +39,7 @@ def find_table(folder: Path, split: str | None, usual_split: str) -> Path | None
 
 
 def find_attachment(folder: Path, name: str, tables: Sequence[Path]) -> Path:
-    """The file that a row names. It must be inside the folder, and must not be a table with the answers."""
+    """Return an attachment's path, after checking that it is inside the folder and is not a table with the answers."""
     relative = PurePosixPath(name)
     path = folder / relative
     outside = relative.is_absolute() or ".." in relative.parts or "\\" in name or "\0" in name
@@ -64,5 +64,5 @@ def _table_in(folder: Path) -> Path | None:
 
 
 def _in_hub_cache(folder: Path) -> bool:
-    """There every file is a link, made by the hub's client, to a store elsewhere."""
+    """Return whether the folder is in the hub's cache, where every file is a link to a store outside the folder."""
     return any(up.name == "snapshots" and up.parent.name.startswith("datasets--") for up in folder.resolve().parents)

@@ -1,1 +1,1 @@
-"""The formats of users' files, each read into rows that know their place."""
+"""Readers for users' file formats. Each gives rows with their location in the file, for error messages."""

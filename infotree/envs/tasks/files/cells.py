@@ -1,10 +1,10 @@
-"""What the readers of all formats share: rows, column names, and cells that know more than their value."""
+"""Shared code of the file readers: rows, column names, and cell types that carry extra information."""
 
 import re
 from collections.abc import Iterable
 from typing import Any, Self
 
-Rows = Iterable[tuple[str, Any]]  # each with its place, such as "line 7"
+Rows = Iterable[tuple[str, Any]]  # each row with its location, such as "line 7"
 
 # In order of preference. A dot leads into a nested object.
 USUAL_NAMES = {
@@ -16,7 +16,7 @@ _KNOWN_NAMES = {name for names in USUAL_NAMES.values() for name in names} | {"ti
 
 
 class TypedFloat(float):
-    """A JSON number that remembers its digits."""
+    """A JSON number that keeps its original text."""
 
     text: str
 
@@ -30,11 +30,11 @@ class TypedFloat(float):
 
 
 class RegionalText(str):
-    """A cell of a CSV with semicolons, which spreadsheets write where the comma is the decimal mark."""
+    """A cell of a semicolon-separated file, which spreadsheets write in locales with a decimal comma."""
 
 
 class DoubtfulText(str):
-    """A cell that may not be what was typed. It stops the loading only in a column that matters."""
+    """A cell that may differ from what was typed. `doubt` says why. It is an error only as a prompt or an answer."""
 
     doubt: str
 
@@ -45,12 +45,12 @@ class DoubtfulText(str):
 
 
 def plain_name(name: Any) -> str:
-    """A column's name as it is compared: `Final Answer` is `final_answer`."""
+    """Normalize a column's name for comparison: `Final Answer` becomes `final_answer`."""
     return re.sub(r"[\s-]+", "_", str(name).replace("\ufeff", "").strip().lower())
 
 
 def count_known(names: Iterable[Any]) -> int:
-    """How many of these are usual names of columns, in a file of tasks or of documents."""
+    """Count the names that are usual column names in a file of tasks or documents."""
     return len(_KNOWN_NAMES.intersection(map(plain_name, names)))
 
 

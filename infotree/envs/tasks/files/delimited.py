@@ -7,10 +7,10 @@ from collections.abc import Iterator
 from contextlib import suppress
 
 from infotree.envs.tasks.files.cells import RegionalText, Rows, count_known
-from infotree.envs.tasks.files.grid import TOP, find_header, is_filled, named_rows
+from infotree.envs.tasks.files.grid import HEADER_SEARCH_ROWS, find_header, is_filled, named_rows
 
 _DECLARED = re.compile(r'"?sep=(.)"?[,;\t]*(?=[\r\n])', re.IGNORECASE)
-_KEPT_AS_TEXT = re.compile(r'="([^"]*)"')  # how exports keep Excel from making 7 of 007
+_KEPT_AS_TEXT = re.compile(r'="([^"]*)"')  # exports write ="007" to keep Excel from reading it as 7
 
 
 def delimited_rows(text: str, source: str) -> Rows:
@@ -23,10 +23,10 @@ def delimited_rows(text: str, source: str) -> Rows:
 
 
 def _fit(text: str, delimiter: str) -> tuple[int, float, int, int]:
-    """How well a delimiter suits the top of a file. The header counts most, since maths is full of commas."""
+    """Score how well a delimiter splits the top of a file. The header counts most, since maths is full of commas."""
     top = []
     with suppress(ValueError):
-        for _, row in zip(range(2 * TOP), _grid(text, delimiter, strict=False), strict=False):
+        for _, row in zip(range(2 * HEADER_SEARCH_ROWS), _grid(text, delimiter, strict=False), strict=False):
             top.append(row)
     if not top:
         return 0, 0, 0, 0

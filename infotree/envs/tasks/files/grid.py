@@ -7,9 +7,9 @@ from infotree.envs.tasks.files.cells import Rows, count_known, plain_name, witho
 
 logger = logging.getLogger(__name__)
 
-Grid = Sequence[tuple[str, list[str]]]  # the rows that are not empty, each with its place
+Grid = Sequence[tuple[str, list[str]]]  # the rows that are not empty, each with its location
 
-TOP = 20  # how many rows may hold the header
+HEADER_SEARCH_ROWS = 20  # how many rows at the top are searched for the header
 
 
 def is_filled(cells: Sequence[str]) -> bool:
@@ -17,15 +17,18 @@ def is_filled(cells: Sequence[str]) -> bool:
 
 
 def find_header(grid: Grid) -> int:
-    """The first row with two usual names, or else the first with a usual name alone or with any two cells."""
-    top = [[cell for cell in cells if cell.strip()] for _, cells in grid[:TOP]]
+    """Return the index of the header row.
+
+    That is the first row with two usual column names, or else the first with one usual name or two filled cells.
+    """
+    top = [[cell for cell in cells if cell.strip()] for _, cells in grid[:HEADER_SEARCH_ROWS]]
     named = (i for i, cells in enumerate(top) if count_known(cells) > 1)
     likely = (i for i, cells in enumerate(top) if len(cells) > 1 or count_known(cells))
     return next(named, next(likely, 0))
 
 
 def named_rows(grid: Grid, source: str, advice: str = "") -> Rows:
-    """The rows below the header. `advice` follows the message about a row of another length."""
+    """Yield the rows below the header as dicts. `advice` is added to the error about a row of the wrong length."""
     if not grid:
         return
     start = find_header(grid)
@@ -39,12 +42,12 @@ def named_rows(grid: Grid, source: str, advice: str = "") -> Rows:
         title = " / ".join(" ".join(filter(None, cells)) for _, cells in grid[:start])
         logger.warning("%s: the header is at %s. What is above it is taken for a title: %.300r", source, place, title)
     body = grid[start + 1 :]
-    # Some programs end each row with a separator. On only some rows, it may come from a cell that was cut in two.
+    # Some programs end every row with a separator. An extra cell in only some rows may be a cell that was split.
     ends_empty = len(body) > 1 and all(len(cells) == len(header) + 1 and not cells[-1] for _, cells in body)
     first = names[0].strip()
     for place, cells in body:
         if cells[0].strip("\ufeff ") == first and [c.strip("\ufeff ") for c in cells] == [n.strip() for n in names]:
-            continue  # where two files were joined
+            continue  # a repeated header, where two files were joined
         if len(cells) != len(header) + ends_empty:
             raise ValueError(f"{place}: {len(cells)} cells, but the header has {len(header)}. {advice}".strip())
         yield place, dict(zip(header, cells, strict=False))

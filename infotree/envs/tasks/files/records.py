@@ -18,7 +18,7 @@ def arrow_rows(table: Any) -> Rows:
     import pyarrow
 
     for i, column in enumerate(table.schema):
-        if column.type == pyarrow.float32():  # widened directly, 0.1 would become 0.10000000149
+        if column.type == pyarrow.float32():  # a direct cast would turn 0.1 into 0.10000000149
             table = table.set_column(i, column.name, table[i].cast(pyarrow.string()).cast(pyarrow.float64()))
     return numbered(table.to_pylist())
 
@@ -30,7 +30,7 @@ def parquet_rows(content: bytes) -> Rows:
 
 
 def json_rows(text: str) -> Rows:
-    """JSON Lines or one array, whatever the file is called: the hub's `.json` files are often lines."""
+    """Read JSON Lines or one JSON array, whatever the file's suffix: the hub's `.json` files are often JSON Lines."""
     decoder = json.JSONDecoder(parse_float=TypedFloat, object_pairs_hook=without_repeats)
     position, line, values = 0, 1, []
     while start := _VALUE_START.search(text, position):
@@ -49,7 +49,7 @@ def json_rows(text: str) -> Rows:
 
 
 def _unwrapped(value: Any) -> Any:
-    """The array in an export such as {"version": 1, "data": [...]}, if it alone holds rows."""
+    """Return the only array of rows in an export such as {"version": 1, "data": [...]}, or else the value itself."""
     if not isinstance(value, dict) or count_known(value.keys() - {"id", "title", "url"}):
         return value
     arrays = [item for item in value.values() if isinstance(item, list) and item and isinstance(item[0], dict)]

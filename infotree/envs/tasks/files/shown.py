@@ -1,4 +1,4 @@
-"""The text of a spreadsheet's cell: what its format shows, as long as that loses nothing of the value."""
+"""Converting a spreadsheet's cell to the text that its number format shows, unless that would lose precision."""
 
 import datetime
 import re

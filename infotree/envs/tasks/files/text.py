@@ -1,4 +1,4 @@
-"""Turning a file's bytes into text. A code page is taken only if no other reads as well, and never silently."""
+"""Decoding a file's bytes. A code page is guessed only if no other fits as well, and always with a warning."""
 
 import json
 import logging
@@ -6,14 +6,14 @@ import re
 
 logger = logging.getLogger(__name__)
 
-# Statistics cannot tell Latin code pages apart by the few accents of a task file, but alphabets mostly can.
+# A task file has too few accents to tell Latin code pages apart by statistics, but languages' alphabets mostly can.
 _ALPHABETS = {
     "cp1252": ("àâçéèêëîïôùûüœ", "äöüßé", "áéíñóúü", "áàâãçéêíóôõú", "àèéìòù", "åäöæøé", "àçéèíïòóúü", "éëïöüñ"),
     "cp1250": ("ąćęłńóśźż", "áčďéěíňóřšťúůýž", "áäčďéíľňóôšťúýž", "áéíóöőúüű", "ăâîşţ", "čćđšž"),
     "cp1254": ("âçğ\N{LATIN SMALL LETTER DOTLESS I}İîöşûü",),
 }
 _SIGNS = "\xa0¡¢£¥§©«®°±²³µ·»¼½¾¿÷ºª€…•“”„™\xd7\u2013\u2014\u2018\u2019"
-# What the wrong page makes of a text: a sign within a word, an accent alone, a run of accents, a late capital.
+# Signs of a wrong code page: a symbol inside a word, a lone accented letter, a run of them, a capital inside a word.
 _GARBLED = re.compile(
     r"[^\W\d][¡£¥§©®¼½¾¿³][^\W\d]|[a-z][¡£¥¿¼½¾]|(?<!\w)(?![àèéáóåöøÀÈÉ\xd7÷])[À-ž](?![^\W\d])"
     r"|[ªºÀ-ÖØ-öø-ž]{4}|[a-zà-öø-ÿ][À-ÖØ-ÞŠŽŒ]|[A-Za-z][“”„…•™][a-zß-ÿ]"
@@ -35,7 +35,7 @@ _EXAMPLES = ("cp1252", "cp1250", "cp1251", "mac_roman", "cp850", "cp932", "gb180
 
 
 def decode(content: bytes, source: str, encoding: str | None = None) -> str:
-    """The text of a file. A byte-order mark outranks `encoding`, which may be meant for a whole folder."""
+    """Decode a file's bytes. A byte-order mark overrides `encoding`, which may be meant for a whole folder."""
     marked = json.detect_encoding(content)  # by the byte-order mark, or by where the zero bytes are
     chosen = encoding if encoding and marked == "utf-8" else marked
     try:
@@ -80,7 +80,7 @@ def _read(content: bytes, encoding: str) -> str | None:
 
 
 def _latin_pages(sample: bytes) -> list[str]:
-    """One page for each different reading whose letters are those of one language."""
+    """Return the Latin code pages in which the sample's letters all belong to one language, one per distinct text."""
     readings: dict[str, str] = {}
     for page, alphabets in _ALPHABETS.items():
         if (text := _read(sample, page)) is not None and not _GARBLED.search(text):
@@ -91,11 +91,11 @@ def _latin_pages(sample: bytes) -> list[str]:
 
 
 def _other_pages(sample: bytes) -> list[str]:
-    """The pages of other scripts in which the text looks most like a language."""
+    """Return the code pages of non-Latin writing systems in which the sample looks most like a language."""
     from charset_normalizer import from_bytes
 
     words = b" ".join(re.findall(rb"[\x80-\xff](?:[@-~]?[\x80-\xff])*[@-~]?", sample))
-    # Words with accents, as opposed to words of another script, have few high bytes in a row.
+    # Accented Latin words have few high bytes in a row, unlike words in other writing systems.
     if sum(map(len, re.findall(rb"(?:[\x80-\xff][@-~]?){4,}", words))) < max(40, len(words) / 2):
         return []
     if len(set(words)) < 20:  # a few characters, however often repeated, say nothing about the language

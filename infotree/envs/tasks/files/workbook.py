@@ -19,14 +19,15 @@ logger = logging.getLogger(__name__)
 
 _NOT_CALCULATED = "is a formula without a saved result. Open the file in a spreadsheet, recalculate it and save it."
 _ESCAPED_CONTROL = re.compile(r"_x(00[01][0-9A-F])_")  # such as the carriage return of a pasted line break
-_SCRIPTS = {"superscript": "^{{{}}}", "subscript": "_{{{}}}"}
+_VERTICAL_ALIGN_FORMATS = {"superscript": "^{{{}}}", "subscript": "_{{{}}}"}
 
 
 def workbook_rows(content: bytes, source: str, sheet: str | None) -> Rows:
-    """The rows of the named sheet, or else of the only visible one that has any, or that has usual names."""
+    """Read the rows of the named sheet, or else of the only visible sheet that has rows or has usual column names."""
     try:
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="openpyxl")  # about styles and extensions that it would not save
+            # Warnings about styles and extensions that openpyxl would not save.
+            warnings.filterwarnings("ignore", module="openpyxl")
             names, grids = _read(content, sheet)
     except MemoryError:
         raise
@@ -58,7 +59,7 @@ def _read(content: bytes, wanted: str | None) -> tuple[list[str], dict[str, Grid
 
 
 def _open(content: bytes, results: bool) -> Any:
-    # The quick way of reading drops the formatting of text that is stored within a sheet.
+    # The fast read-only mode drops the formatting of inline strings.
     quick = not _holds(content, "worksheets/", rb"vertAlign")
     book = openpyxl.load_workbook(io.BytesIO(content), read_only=quick, data_only=results, rich_text=True)
     for sheet in book.worksheets if quick else ():
@@ -67,7 +68,7 @@ def _open(content: bytes, results: bool) -> Any:
 
 
 def _grid(sheet: Any, content: bytes) -> Grid:
-    # Programs that write formulas without working them out leave no result, or a 0 and a request to recalculate.
+    # Programs that write formulas without evaluating them leave no result, or a 0 and a request to recalculate.
     stand_ins = (None, 0) if _holds(content, "workbook.xml", rb'fullCalcOnLoad="(1|true)"') else (None,)
     rows, suspects = [], set()
     for i, cells in enumerate(sheet.iter_rows()):
@@ -86,7 +87,7 @@ def _grid(sheet: Any, content: bytes) -> Grid:
 
 
 def _holds(content: bytes, part: str, pattern: bytes) -> bool:
-    """A quick look at the XML, for what openpyxl does not tell or is slow to."""
+    """Search the workbook's raw XML for a pattern, to learn what openpyxl does not report or is slow to find."""
     with zipfile.ZipFile(io.BytesIO(content)) as archive:
         return any(re.search(pattern, archive.read(name)) for name in archive.namelist() if part in name)
 
@@ -101,7 +102,7 @@ def _text(cell: Any) -> str:
 
 
 def _run_text(run: Any) -> str:
-    """Without its formatting, x with a raised 2 would read x2."""
+    """Return the text of a rich-text run, with superscripts and subscripts as LaTeX, so that x² does not become x2."""
     if isinstance(run, str):
         return run
-    return _SCRIPTS.get(run.font.vertAlign, "{}").format(run.text)
+    return _VERTICAL_ALIGN_FORMATS.get(run.font.vertAlign, "{}").format(run.text)

@@ -1,1 +1,1 @@
-"""The methods that InfoTree is compared with, one in each module. `docs/baselines.md` says where they depart."""
+"""The methods that InfoTree is compared with, one per module. `docs/baselines.md` lists departures from the papers."""

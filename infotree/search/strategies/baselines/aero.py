@@ -1,4 +1,4 @@
-"""AERO (Zhang et al. 2026): sample on until there is a success, and train on a balanced few."""
+"""AERO (Zhang et al. 2026): keep sampling until there is a success, and train on a balanced subset."""
 
 import math
 import random
@@ -9,7 +9,7 @@ from infotree.search.spread import z_scores
 from infotree.search.strategies.budgets import Budget, Order
 from infotree.search.tree import Tree
 
-_KEPT_OF_UNIFORM = 4
+_KEPT_OF_UNIFORM = 4  # rollouts that are trained in a group of only wins or only losses
 
 
 class UntilSuccess(Budget):
@@ -20,7 +20,7 @@ class UntilSuccess(Budget):
 
 
 def advantages(tree: Tree) -> list[float | None]:
-    """Rollouts are independent, so the first few failures are as good as a random few."""
+    """Score the wins and up to as many losses. Rollouts are independent, so the first losses are a random sample."""
     leaves, better = tree.leaves, {leaf.id for leaf in tree.better_leaves}
     wins, losses = ([leaf for leaf in leaves if (leaf.id in better) == won] for won in (True, False))
     if wins and losses:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, replace
 from infotree.agents.loop import Turn
 from infotree.envs.graders.judge import Judge, JudgeError
 from infotree.envs.graders.shaping import has_failed
-from infotree.search.rollout import note
+from infotree.search.rollout import record_error
 from infotree.search.strategies.estimators import Credit, Estimator, by_turn
 from infotree.search.tree import Tree
 
@@ -19,7 +19,7 @@ _INSTRUCTIONS = (
 @dataclass(frozen=True)
 class Contribution:
     base: Estimator
-    judge: str | None = None  # a model's name; without one, rules mark the turns
+    judge: str | None = None  # the judge model's name; without a judge, rules decide which turns contributed
 
     def __call__(self, tree: Tree) -> list[Credit]:
         marks: dict[int, bool] = {}  # a turn that several episodes share is judged once
@@ -32,9 +32,9 @@ class Contribution:
             try:
                 for count, nodes in enumerate(calls, start=1):
                     if nodes[-1].id not in marks:
-                        marks[nodes[-1].id] = self._mark(tree.prompt, whole[:count])
+                        marks[nodes[-1].id] = self._contributed(tree.prompt, whole[:count])
             except JudgeError as error:  # the episode keeps its plain advantage
-                note(tree, error)
+                record_error(tree, error)
                 continue
             if marked := sum(marks[nodes[-1].id] for nodes in calls):
                 weights = [len(calls) * marks[nodes[-1].id] / marked for nodes in calls for _ in nodes]
@@ -42,10 +42,10 @@ class Contribution:
                 credits[place] = [a and weight * a for weight, a in zip(weights, by_turn(credit, leaf), strict=True)]
         return credits
 
-    def _mark(self, task: str, turns: Sequence[Turn]) -> bool:
+    def _contributed(self, task: str, turns: Sequence[Turn]) -> bool:
         *earlier, turn = turns
         if self.judge is None:
-            is_new = _exchange(turn) not in map(_exchange, earlier)
+            is_new = _turn_key(turn) not in map(_turn_key, earlier)
             return is_new and not has_failed(turn.observation)
         texts = {
             "task": task,
@@ -56,5 +56,5 @@ class Contribution:
         return Judge(self.judge).ask(_INSTRUCTIONS, texts, form, "[01] ?[01]").count("1") == 2
 
 
-def _exchange(turn: Turn) -> tuple[str, ...]:
+def _turn_key(turn: Turn) -> tuple[str, ...]:
     return turn.text, turn.observation, *(each.name for each in turn.pictures)

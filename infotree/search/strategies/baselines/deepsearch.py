@@ -10,7 +10,7 @@ from infotree.search.tree import Tree
 
 
 def values(tree: Tree) -> list[float]:
-    """Each node's value, after the leaves were backed up in their order."""
+    """Return each node's value after backing up the leaves in order."""
     q, rewards = [0.0] * len(tree.nodes), tree.standings
     for leaf in tree.leaves:
         for node in (tree.root, *tree.path(leaf)):
@@ -23,11 +23,11 @@ def values(tree: Tree) -> list[float]:
 
 
 @dataclass(frozen=True)
-class Frontier:
+class FrontierPriority:
     max_depth: int = 6
 
     def __call__(self, tree: Tree, candidates: Sequence[Node]) -> list[dict[str, float]]:
-        """Siblings tie on the frontier, so only the one that the descent would take stands for them."""
+        """Score the candidates. Siblings would tie, so penalise all but the sibling that the descent would pick."""
         q = values(tree)
         frontier = [node for node in candidates if len(node.children) == 1]
         bounds = {
@@ -35,7 +35,7 @@ class Frontier:
             for node in frontier
         }
 
-        def stands(node: Node) -> bool:
+        def is_best_sibling(node: Node) -> bool:
             siblings = tree.nodes[node.parent or 0].children
             return node.id in bounds and all(bounds.get(other, -math.inf) <= bounds[node.id] for other in siblings)
 
@@ -43,7 +43,7 @@ class Frontier:
             {
                 "parent": 0.4 * math.tanh(q[node.parent or 0]),
                 "depth": 0.01 * math.sqrt(node.depth / self.max_depth),
-                "passed over": 0.0 if stands(node) else -1.0,
+                "passed over": 0.0 if is_best_sibling(node) else -1.0,
             }
             for node in candidates
         ]

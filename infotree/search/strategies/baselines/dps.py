@@ -9,13 +9,13 @@ import numpy as np
 from infotree.search.tree import Tree
 
 ALL_WRONG, MIXED, ALL_RIGHT = range(3)
-_CANDIDATES = 8  # for each task that is chosen
+_CANDIDATES = 8  # tasks that are drawn for each task that is chosen
 _DECAY = 0.5
 
 
 @dataclass
 class LikelyMixed:
-    """For each task that was played: a belief about its state, and counts of its moves from state to state."""
+    """A task chooser that keeps, for each task seen, a belief about its state and counts of its state transitions."""
 
     state: dict[str, Any] = field(default_factory=lambda: {"tasks": [], "beliefs": [], "counts": []})
 

@@ -7,5 +7,5 @@ from infotree.search.tree import Tree
 
 
 def breadth_first(tree: Tree, candidates: Sequence[Node]) -> list[dict[str, float]]:
-    """A node that has its children already comes after all that have not."""
+    """Prefer shallow nodes, and rank a node that is already expanded after all nodes that are not."""
     return [{"depth": -node.depth, "filled": -len(tree.nodes) * (len(node.children) - 1)} for node in candidates]

@@ -13,7 +13,7 @@ from infotree.search.tree import Tree
 class GroupInGroup:
     group: GroupAdvantage = field(default_factory=GroupAdvantage)
     discount: float = 0.95
-    weight: float = 1.0  # of the turn's part
+    weight: float = 1.0  # of the turn-level advantage
 
     def __call__(self, tree: Tree) -> list[list[float]]:
         returns = discounted_returns(tree, self.discount)

@@ -16,7 +16,7 @@ HIGH, LOW = "Reward: high", "Reward: low"
 
 @dataclass(frozen=True)
 class Tagged(Budget):
-    high: float = 0.5  # the chance of that tag
+    high: float = 0.5  # the probability of the HIGH tag
 
     def orders(self, tree: Tree, spent: int, candidates: Sequence[Node], rng: random.Random) -> list[Order]:
         tags = [HIGH if rng.random() < self.high else LOW for _ in range(self.leaves - spent)]

@@ -5,7 +5,6 @@ from collections import Counter
 from collections.abc import Sequence
 
 from infotree.search.nodes import Node, Origin
-from infotree.search.spread import z_scores
 from infotree.search.strategies.budgets import Budget, Order
 from infotree.search.strategies.estimators import GroupAdvantage
 from infotree.search.tree import Tree
@@ -25,10 +24,10 @@ class RandomNodes(Budget):
 
 
 def advantages(tree: Tree) -> list[float]:
-    """The reward's z-score within the leaf's own tree, plus that among all leaves."""
+    """Return each reward's z-score within the leaf's own tree, plus its z-score among all leaves."""
     leaves, own = tree.leaves, dict[int, float]()
     for group in {tree.origin(leaf).group for leaf in leaves}:
         members = [leaf for leaf in leaves if tree.origin(leaf).group == group]
-        scores = z_scores([leaf.turn.reward for leaf in members], sample=True, eps=1e-4)
+        scores = GroupAdvantage().against([leaf.turn.reward for leaf in members])
         own |= {leaf.id: score for leaf, score in zip(members, scores, strict=True)}
     return [own[leaf.id] + overall for leaf, overall in zip(leaves, GroupAdvantage()(tree), strict=True)]

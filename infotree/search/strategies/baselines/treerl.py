@@ -9,11 +9,11 @@ from infotree.search.nodes import Node, Origin
 from infotree.search.strategies.budgets import Budget, Order
 from infotree.search.tree import Tree
 
-TOKENS = 64  # of a run in which one token can be forked, unless `branch_tokens` says otherwise
+TOKENS = 64  # there is one possible fork in each run of this many tokens, unless `branch_tokens` is set
 
 
 class LeastLikely(Budget):
-    """One round, in which the chains share the other leaves evenly."""
+    """A budget with one round of forks, in which the first rollouts share the remaining leaves evenly."""
 
     def orders(self, tree: Tree, spent: int, candidates: Sequence[Node], rng: random.Random) -> list[Order]:
         if not spent:
@@ -30,7 +30,7 @@ class LeastLikely(Budget):
 
 
 def advantages(tree: Tree) -> list[list[float]]:
-    """A stretch between two forks gets its value less the root's, and less that of the fork above it."""
+    """Give a turn its value minus the root's, plus its value minus that of the fork above, over sqrt(visits)."""
     above, credit, values = {0: tree.root}, {}, tree.standings
     for node in tree.nodes[1:]:
         parent = tree.nodes[node.parent or 0]

@@ -15,11 +15,11 @@ from infotree.search.strategies.estimators import GroupAdvantage
 from infotree.search.tree import Tree
 
 _ROUNDS = 2
-_REMEMBERED = 2000  # solved tasks
+_MAX_SOLUTIONS = 2000  # solved tasks
 
 
 @dataclass(frozen=True)
-class Bid:
+class UncertaintyBid:
     spent: int
     spread: float  # the rewards' standard deviation, as if they were 0 or 1
     hint: str = ""
@@ -27,23 +27,22 @@ class Bid:
 
 @dataclass
 class Uncertainty:
-    leaves: int = 16  # the mean of the trees
+    leaves: int = 16  # the mean number of leaves per tree
     examples: int = 2
     snapshots: int = 0
     state: dict[str, Any] = field(default_factory=dict)  # the shortest solution of each solved prompt
 
-    def bids(self, trees: Sequence[Tree], candidates: Sequence[Sequence[Node]], round: int) -> list[Bid]:
+    def bids(self, trees: Sequence[Tree], candidates: Sequence[Sequence[Node]], round: int) -> list[UncertaintyBid]:
         bids = []
         for tree in trees:
             standings = tree.standings
             rewards = [standings[leaf.id] / 2 for leaf in tree.leaves]
-            hint = (
-                self._hint(tree.prompt) if self.examples and not any(leaf.turn.is_win for leaf in tree.leaves) else ""
-            )
-            bids.append(Bid(tree.spent, stdev(rewards) if len(rewards) > 1 else 0.0, hint))
+            has_won = any(leaf.turn.is_win for leaf in tree.leaves)
+            hint = self._hint(tree.prompt) if self.examples and not has_won else ""
+            bids.append(UncertaintyBid(tree.spent, stdev(rewards) if len(rewards) > 1 else 0.0, hint))
         return bids
 
-    def share(self, bids: Sequence[Bid], round: int) -> list[list[Order]]:
+    def share(self, bids: Sequence[UncertaintyBid], round: int) -> list[list[Order]]:
         left, given = self.leaves * len(bids) - sum(bid.spent for bid in bids), [0] * len(bids)
         for so_far in range(-(-left // max(_ROUNDS - round, 1))):
             scores = [priority(bid.spent + n, bid.spread, so_far) for bid, n in zip(bids, given, strict=True)]
@@ -58,7 +57,7 @@ class Uncertainty:
         return (tree.prompt, min(wins, key=len)) if wins and tree.prompt and self.examples else None
 
     def learn(self, reports: Sequence[tuple[str, str] | None]) -> None:
-        self.state = dict([*self.state.items(), *filter(None, reports)][-_REMEMBERED:])
+        self.state = dict([*self.state.items(), *filter(None, reports)][-_MAX_SOLUTIONS:])
 
     def _hint(self, prompt: str) -> str:
         words = _words(prompt)
@@ -73,7 +72,7 @@ class Uncertainty:
 
 
 def priority(n: int, spread: float, given: int) -> float:
-    """How much one more rollout narrows the 95% interval of the mean reward, and a bonus for having had few."""
+    """Return how much one more rollout narrows the mean reward's 95% interval, plus a bonus for a small `n`."""
 
     def half_width(n: int) -> float:
         return t_quantile(n - 1) * spread / math.sqrt(n)

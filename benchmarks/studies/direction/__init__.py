@@ -1,0 +1,1 @@
+"""The test of direction: does each update point toward the better choice?"""

@@ -1,0 +1,1 @@
+"""What a strategy learns during a run, beside the model."""

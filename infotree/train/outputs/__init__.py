@@ -1,0 +1,1 @@
+"""Checkpoints, and what an earlier run left in the output folder."""

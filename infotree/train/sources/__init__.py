@@ -1,0 +1,1 @@
+"""Task sources, which give the trainer its tasks, its agent and its rewards."""

@@ -1,0 +1,1 @@
+"""Turning training rows into the inputs of the loss."""
