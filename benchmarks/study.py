@@ -5,6 +5,7 @@ python benchmarks/study.py seconds        # what a token costs each strategy, wh
 python benchmarks/study.py run --jobs 2   # the tuning, then the report's runs; stop it and start it again at will
 python benchmarks/study.py report         # rewrite the page's tables and curves
 python benchmarks/study.py warm-start     # make the models that all runs start from
+python benchmarks/study.py hard-tasks     # how often the solver and the starting model win each hard task
 """
 
 import argparse
@@ -67,6 +68,16 @@ def warm_start(options: argparse.Namespace) -> None:
         warm_starts.write(env, plan.MODELS / env)
 
 
+def hard_tasks(options: argparse.Namespace) -> None:
+    from studies.hard import tasks  # only these need minigrid
+
+    for name, task in tasks.TASKS.items():
+        if options.warm_start and name in tasks.RECIPES:
+            tasks.write_model(name)
+        solver, model = tasks.solver_success(name, 100), tasks.model_success(name, task.game, 600)
+        print(f"{name}: the solver wins {solver:.0%} of 100 tasks, and the starting model {model:.1%} of 600.")
+
+
 def seeds(text: str) -> list[int]:
     return list(dict.fromkeys(map(int, text.split(","))))
 
@@ -91,6 +102,9 @@ def main() -> None:
     comparing.add_argument("--seeds", type=seeds, default=[101, 102, 103], metavar="A,B,C")
     comparing.add_argument("--methods", nargs="+", choices=plan.METHODS, default=["flat", "infotree-graph"])
     comparing.add_argument("--json", action="store_true")
+    checking = commands.add_parser("hard-tasks")
+    checking.set_defaults(command=hard_tasks)
+    checking.add_argument("--warm-start", action="store_true", help="first make their starting models anew")
     options = parser.parse_args()
     options.command(options)
 

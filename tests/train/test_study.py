@@ -1,5 +1,6 @@
 """The study's page shows its stored runs, and its command trains afresh. What is learnt is not tested."""
 
+import importlib
 import json
 import shutil
 import subprocess
@@ -30,3 +31,9 @@ def test_compare_gives_both_curves_at_equal_tokens():
         assert len(curve["tokens"]) == len(curve["success"]) == 9
         assert (curve["tokens"][0], curve["tokens"][-1]) == (0, pytest.approx(16_000, rel=0.1))
         assert all(0 <= success <= 1 for success in curve["success"])
+
+
+def test_a_solver_wins_each_hard_task(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    tasks = importlib.import_module("studies.hard.tasks")
+    assert [tasks.solver_success(name, 5) for name in tasks.TASKS] == [1, 1, 1]

@@ -1,0 +1,1 @@
+"""The study of hard tasks, which the starting models almost never win."""
