@@ -15,16 +15,23 @@ def says(content=None, calls=(), finish="stop"):
     return 200, {"choices": [{"message": message, "finish_reason": finish}], "usage": {"completion_tokens": 10}}
 
 
+def refuses(message, status=400):
+    return status, {"error": {"message": message, "type": "invalid_request_error"}}
+
+
 @contextmanager
-def serving(reply):
-    """Yields the base URL and the list of requests. `reply(request)` gives a status and a body."""
+def serving(reply, responses=None):
+    """Yields the base URL and the list of requests. `reply(request)` gives a status and a body.
+
+    `responses` does the same for the Responses API.
+    """
     requests = []
 
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
             requests.append(request)
-            status, body = reply(request)
+            status, body = {"/v1/chat/completions": reply, "/v1/responses": responses}[self.path](request)
             data = json.dumps(body).encode()
             self.send_response(status)
             for name, value in {"Content-Type": "application/json", "retry-after-ms": "1"}.items():

@@ -26,6 +26,8 @@ from infotree.agents.runner import Work
 from infotree.envs.messages import conversation
 from infotree.envs.pictures import NOT_SHOWN, as_url
 from infotree.errors import InfrastructureError
+from infotree.openai_api.dialect import CONTEXT_IS_FULL, Dialect
+from infotree.openai_api.reply import Reply
 
 logger = logging.getLogger(__name__)
 
@@ -34,9 +36,6 @@ _READS_ONLY_TEXT = re.compile(
     r"|(not support|only supports text).{0,40}(image|vision|multimodal)|unknown variant .image_url",
     re.IGNORECASE,
 )
-_CONTEXT_IS_FULL = re.compile(r"context.(length|window|size)|maximum model length|prompt is too long", re.IGNORECASE)
-_CAPS = ("max_completion_tokens", "max_tokens")
-_CAP_IS_TOO_LARGE = re.compile(r"max_(completion_)?tokens'? is too large")
 _FOR_UNREAD_CALLS = (
     "The server must read them: start vLLM with --enable-auto-tool-choice and the model's --tool-call-parser."
 )
@@ -44,6 +43,8 @@ _FOR_UNREAD_CALLS = (
 
 class ServerAgent:
     """An agent for a model on an OpenAI-compatible server. It reads the key, if any, from `OPENAI_API_KEY`.
+
+    It uses chat completions, or the Responses API if the server asks for that.
 
     Args:
         model: The model's name on the server.
@@ -78,6 +79,7 @@ class ServerAgent:
         self._system = ({"role": "system", "content": system_prompt},) if system_prompt else ()
         self.history_turns = checked_history(history_turns)
         self._options = request_options or {}
+        self._dialect = Dialect()
         self._unread_calls = UnreadCalls(_FOR_UNREAD_CALLS, reads_fences=False)
         self._sees, self._lock = True, threading.Lock()
 
@@ -102,15 +104,16 @@ class ServerAgent:
             raise ValueError("branch_tokens needs token ids, which a ServerAgent does not get. Use a VLLMServerPolicy.")
         context, seed = episode.context, episode.rng.getrandbits(31)
         reply = yield lambda: self._ask(context, seed, episode.temperature or self.temperature)
-        turn = context.new_turn(reply.text if reply else "")
-        if reply is None or reply.cut_off:
+        text, action = _text_and_action(reply) if reply else ("", "")
+        turn = context.new_turn(text)
+        if reply is None or reply.finish == "length":
             return out_of_tokens(turn, context)
-        step = Step(*(yield lambda: episode.step(reply.action)))
+        step = Step(*(yield lambda: episode.step(action)))
         turn, left = with_result(turn, step), context.tokens_left - reply.tokens
-        self._unread_calls.see_step(reply.action, context.tools, step.terminated, step.info)
+        self._unread_calls.see_step(action, context.tools, step.terminated, step.info)
         if not turn.ending and left <= 0:
             turn = out_of_tokens(turn, context)
-        answers, pictures = reply.answers(step), [] if turn.ending else pictures_in(step.info)
+        answers, pictures = _answers(reply, step), [] if turn.ending else pictures_in(step.info)
         if pictures and answers[-1]["role"] == "user":
             answers[-1]["content"] = [step.observation, *pictures]
         elif pictures:  # a tool's message may hold only text
@@ -121,42 +124,33 @@ class ServerAgent:
         episode.context = replace(context, tokens_left=left, last=turn, messages=messages, window=window)
         return turn
 
-    def _ask(self, context: Context, seed: int, temperature: float) -> "_Reply | None":
+    def _ask(self, context: Context, seed: int, temperature: float) -> Reply | None:
         """Return the model's next message, or None if the episode has outgrown its context."""
-        fields = {"temperature": temperature, "seed": seed, "tools": list(context.tools) or None}
-        fields["max_completion_tokens"] = self.max_tokens and context.tokens_left
-        fields = {name: value for name, value in (fields | self._options).items() if value is not None}
-        return self._send(context, fields)
-
-    def _send(self, context: Context, fields: dict[str, Any]) -> "_Reply | None":
         import openai
 
-        sees = self._sees
-        messages: Any = [message | {"content": _content(message["content"], sees)} for message in context.messages]
+        fields = {"temperature": temperature, "seed": seed, "tools": list(context.tools) or None} | self._options
+        # A model that takes no temperature samples at 1. Leaving out any other value would change what is measured.
+        optional = ["temperature"] if fields["temperature"] == 1 else []
+        sees, cap = self._sees, self.max_tokens and context.tokens_left
+        messages = [
+            message | {"content": _content(message["content"], sees)} if _has_pictures(message) else message
+            for message in context.messages
+        ]
         try:
-            response = self._client.chat.completions.create(model=self.model, messages=messages, extra_body=fields)
-            return _Reply(response)
+            return self._dialect.ask(self._client, self.model, messages, fields, cap, optional)
         except openai.APIError as error:
             text, status = str(error).replace(self._key, "[key]")[:1000], getattr(error, "status_code", None)
             if status in (401, 403, 404):  # no other episode would do better
                 raise ValueError(f"{self._client.base_url} refuses the key or the model {self.model}: {text}") from None
-            has_pictures = sees and any(isinstance(message["content"], list) for message in messages)
+            has_pictures = sees and any(map(_has_pictures, context.messages))
             if has_pictures and status in (400, 415, 422, 500) and _READS_ONLY_TEXT.search(text):
                 self._stop_showing(text)
-                return self._send(context, fields)
-            is_full = status == 400 and _CONTEXT_IS_FULL.search(text)
-            caps = [fields[name] for name in _CAPS if name in fields]
-            if caps and (is_full or (status == 400 and _CAP_IS_TOO_LARGE.search(text))):
-                # Many servers count the cap against the context. Without one, they give what room there is.
-                reply = self._send(context, {name: value for name, value in fields.items() if name not in _CAPS})
-                if reply and reply.tokens > min(caps):
-                    reply.cut_off = True
-                return reply
-            if is_full and context.last is not Context.last:
+                return self._ask(context, seed, temperature)
+            if status == 400 and CONTEXT_IS_FULL.search(text) and context.last is not Context.last:
                 return None
             raise InfrastructureError(f"The model's server at {self._client.base_url} failed: {text}") from None
         except (AttributeError, LookupError, TypeError, ValueError) as error:
-            raise InfrastructureError(f"The model's server sent no chat completion ({error!r:.200}).") from None
+            raise InfrastructureError(f"The model's server sent no usable reply ({error!r:.200}).") from None
 
     def _stop_showing(self, refusal: str) -> None:
         with self._lock:
@@ -171,10 +165,12 @@ def _spans(pictures: list[Picture]) -> tuple[ImageSpan, ...]:
     return tuple(ImageSpan(each.name, picture=each) for each in pictures)
 
 
-def _content(content: str | list[Any], sees: bool) -> Any:
+def _has_pictures(message: dict[str, Any]) -> bool:
+    return isinstance(message["content"], list) and any(isinstance(part, Picture) for part in message["content"])
+
+
+def _content(content: list[str | Picture], sees: bool) -> Any:
     """Return a message's texts and pictures in the API's form. Unless the model `sees`, a picture becomes a note."""
-    if isinstance(content, str):
-        return content
     if not sees:
         return "\n".join(part if isinstance(part, str) else NOT_SHOWN for part in content)
     return [
@@ -185,37 +181,19 @@ def _content(content: str | list[Any], sees: bool) -> Any:
     ]
 
 
-class _Reply:
-    def __init__(self, response: Any) -> None:
-        choice = response.choices[0]
-        if choice.finish_reason in ("abort", "error"):
-            raise ValueError(f"it ended with {choice.finish_reason}")
-        content, self._calls = choice.message.content or "", choice.message.tool_calls or []
-        self.cut_off = choice.finish_reason == "length"
-        self.tokens = getattr(response.usage, "completion_tokens", 0) or 0
-        functions = [{"name": call.function.name, "arguments": call.function.arguments or "{}"} for call in self._calls]
-        calls = "".join(f"<tool_call>{json.dumps(function, ensure_ascii=False)}</tool_call>" for function in functions)
-        self.action = calls or content.rpartition("</think>")[2]
-        reasoning = getattr(choice.message, "reasoning", None) or getattr(choice.message, "reasoning_content", None)
-        self.text = (f"<think>{reasoning}</think>" if reasoning else "") + content + calls
-        self.message = choice.message.model_dump(exclude_none=True, warnings=False) | {"content": content}
-        for call in self.message.pop("tool_calls", None) or []:
-            if not _is_object(call["function"].get("arguments")):  # servers refuse a history that holds a broken call
-                call["function"]["arguments"] = "{}"
-            self.message.setdefault("tool_calls", []).append(call)
-
-    def answers(self, step: Step) -> list[dict[str, Any]]:
-        """Return the messages that give the model the result of this reply."""
-        if not self._calls:  # a user's reply, or the server left a call in the text
-            return [{"role": "user", "content": step.observation}]
-        # A wrapper may have merged the outputs into one, and yet every call needs its message.
-        outputs = [output for _, output in tool_results(step)] + [""] * len(self._calls)
-        pairs = zip(self._calls, outputs, strict=False)
-        return [{"role": "tool", "tool_call_id": call.id, "content": output} for call, output in pairs]
+def _text_and_action(reply: Reply) -> tuple[str, str]:
+    """Return the reply as a transcript shows it, and the part of it that the environment gets."""
+    functions = [{"name": call.name, "arguments": call.arguments} for call in reply.calls]
+    calls = "".join(f"<tool_call>{json.dumps(function, ensure_ascii=False)}</tool_call>" for function in functions)
+    reasoning = f"<think>{reply.reasoning}</think>" if reply.reasoning else ""
+    return reasoning + reply.content + reply.refusal + calls, calls or reply.content.rpartition("</think>")[2]
 
 
-def _is_object(arguments: Any) -> bool:
-    try:
-        return isinstance(json.loads(arguments), dict)
-    except (ValueError, TypeError, RecursionError):
-        return False
+def _answers(reply: Reply, step: Step) -> list[dict[str, Any]]:
+    """Return the messages that give the model the result of its reply."""
+    if not reply.calls:  # a user's reply, or the server left a call in the text
+        return [{"role": "user", "content": step.observation}]
+    # A wrapper may have merged the outputs into one, and yet every call needs its message.
+    outputs = [output for _, output in tool_results(step)] + [""] * len(reply.calls)
+    pairs = zip(reply.calls, outputs, strict=False)
+    return [{"role": "tool", "tool_call_id": call.id, "content": output} for call, output in pairs]

@@ -7,10 +7,10 @@ import hashlib
 import os
 import re
 from collections.abc import Mapping
-from typing import Any
 from urllib.parse import urlsplit
 
 from infotree.errors import InfrastructureError
+from infotree.openai_api.dialect import Dialect
 
 _TIMEOUT = 600.0  # a reasoning model may think this long about a proof
 _RETRIES = 3
@@ -43,6 +43,7 @@ class Judge:
     def __init__(self, model: str | None = None, base_url: str | None = None) -> None:
         self.model = model or os.environ.get("INFOTREE_JUDGE_MODEL")
         self.base_url = base_url or os.environ.get("INFOTREE_JUDGE_BASE_URL") or None
+        self._dialect = Dialect()
         if self.base_url is not None:
             url = urlsplit(self.base_url)
             if url.scheme not in ("http", "https") or not url.hostname or "@" in url.netloc or url.query:
@@ -79,25 +80,19 @@ class Judge:
         import openai  # slow, and most runs have no judge
 
         messages = [{"role": "system", "content": system}, {"role": "user", "content": user}]
-        request: dict[str, Any] = {"model": self.model, "messages": messages}
         try:
             with openai.OpenAI(api_key=key, base_url=self.base_url, timeout=_TIMEOUT, max_retries=_RETRIES) as client:
-                try:
-                    completion = client.chat.completions.create(**request, temperature=0)
-                except openai.BadRequestError as error:
-                    if "temperature" not in error.message:  # reasoning models refuse a temperature
-                        raise
-                    completion = client.chat.completions.create(**request)
-            choice = completion.choices[0]
-            if choice.finish_reason not in ("length", "content_filter") and isinstance(choice.message.content, str):
-                return choice.message.content
-            problem = "was cut off, or wrote nothing."
+                # Reasoning models refuse a temperature.
+                reply = self._dialect.ask(client, self.model, messages, {"temperature": 0}, optional=["temperature"])
+            if reply.finish == "stop" and reply.content:
+                return reply.content
+            problem = "declined to judge." if reply.refusal else "was cut off, or wrote nothing."
         except openai.APIStatusError as error:
             problem = f"answered with HTTP {error.status_code}. {_REMEDIES.get(error.status_code, 'See its log.')}"
         except openai.APIConnectionError:
             problem = "could not be reached, or timed out. Check that it runs at that address."
         except (openai.OpenAIError, AttributeError, LookupError, TypeError, ValueError):
-            problem = "did not answer with a chat completion. Check judge_base_url=."
+            problem = "sent no usable reply. Check judge_base_url=."
         raise JudgeError(f"{self} {problem}")  # outside the handlers, so that the server's error is not chained to it
 
     def _key(self) -> str:
