@@ -209,7 +209,10 @@ class Agent:
         return Context(ids, tools, left, cutoff_reward=cutoff, history_turns=self.history_turns, pictures=shown)
 
     def take_turn(self, episode: Episode) -> Work[Turn]:
-        """Sample a turn, step the environment and extend the context. If turns are cut, advance by one segment."""
+        """Sample a turn, step the environment and extend the context. If turns are cut, advance by one segment.
+
+        This is a generator: it yields its requests and blocking calls to a `Runner`, which sends back their results.
+        """
         if not episode.unplayed:
             yield from self._sample(episode)
         context, turn = episode.context, episode.unplayed.popleft()

@@ -24,7 +24,7 @@ class Expansion:
 
     order: Order
     stale: int = 0  # the expansions that were still running when its node was scored
-    waits: bool = True  # for the other expansions of its round, before it joins the tree
+    waits: bool = True  # whether it joins the tree only with the other expansions of its round
     round: int = 0
     rollouts: list[Rollout] = field(default_factory=list)
 
@@ -36,7 +36,7 @@ class Expansion:
 class TreeBuilder:
     """Turns orders into rollouts, and finished rollouts into nodes. The rules in `pacing.py` decide when.
 
-    `blank` is a snapshot of the environment whose forks are still to be reset.
+    `blank` is a snapshot of the environment. `Root` forks it, and resets the fork to the task.
     """
 
     def __init__(self, start: Start, blank: EnvSnapshot, strategy: Strategy, agent: AgentLike) -> None:
@@ -113,6 +113,7 @@ class TreeBuilder:
                 stack.callback(rollout.close_env)
 
     def _set_key(self, node: Node, key: Hashable | None) -> None:
+        """Give the node the number of its `state_key`, so that equal states of the tree have equal numbers."""
         if key is not None:
             node.key = self._key_numbers.setdefault(key, len(self._key_numbers))
             if (trace := self.tree._trace) and node.key == len(trace.keys):

@@ -107,6 +107,7 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
     shared_attributes = ("_factory", "_played")
     _played: _Played | None
     _live: _Live
+    _is_recorded: bool  # whether `_played` has all of the present episode, so that a replay would reach this state
     _is_fork: bool  # whether it was made by copying another
     _is_unplayed_copy: bool  # whether it was made for a replay, and has not been reset yet
 

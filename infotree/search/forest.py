@@ -26,8 +26,8 @@ class Forest:
         self.growing: dict[TreeBuilder, int] = {}  # each with its index in the batch; resting trees are among them
         self.resting: dict[TreeBuilder, None] = {}  # in the order in which they came to rest
         self.finished: deque[tuple[int, Tree]] = deque()
-        self.room = max_branches  # for more episodes at once
-        self.has_news = False  # of a rollout or set-up that has ended
+        self.room = max_branches  # how many more episodes may run at once
+        self.has_changed = False  # whether a rollout or set-up has ended since a pool last cleared this
         self._setting_up = 0
 
     @property
@@ -61,7 +61,7 @@ class Forest:
             yield
 
     def run_to_end(self) -> Iterator[None]:
-        """Yield until every tree is finished. Without pools, the whole search passes in the first wait."""
+        """Yield until no rollout is left, and then until the trees that rested for a pool are finished too."""
         yield from self.until_idle()
         for builder in list(self.growing):
             self._runner.spawn(self._finish(builder))
@@ -90,7 +90,7 @@ class Forest:
     def _on_work_done(self, builder: TreeBuilder) -> Work[None]:
         """Start the tree's next rollouts, or else finish it or let it rest."""
         self._spawn(builder, self._pacing.next_rollouts(builder))
-        self.has_news = True
+        self.has_changed = True
         if not (builder.expansions or builder.strategy.pools):
             yield from self._finish(builder)
         elif not any(each.waits for each in builder.expansions):

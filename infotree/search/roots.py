@@ -34,10 +34,11 @@ class Root:
         self._tree, self._start, self._blank, self._agent = tree, start, blank, agent
         self._single = single and not (start.turns or start.is_traced)
         self._played: list[Turn] = []  # the start's turns, with the environment's replies
+        self._info: dict[str, Any] = {}  # from the environment's `reset`
         self._snapshot: EnvSnapshot | None = None
         self._live: list[TreeSearchEnv] = []  # environments that no rollout has taken over
-        self.key: Hashable | None = None
-        self.repeats_steps = True
+        self.key: Hashable | None = None  # the root's `state_key`
+        self.repeats_steps = True  # whether a step may be run twice, which `fork_by = "root"` forbids
         self.converses = False  # whether a turn without a call may be answered, so that an episode outlasts its calls
 
     def set_up(self) -> Work[Context | None]:
@@ -82,7 +83,10 @@ class Root:
     def fork(self) -> TreeSearchEnv:
         if self._snapshot is not None:
             return self._snapshot.fork()
-        return self._live.pop() if self._live else self._reset()[0]
+        if self._live:
+            return self._live.pop()
+        env, *_ = self._reset()
+        return env
 
     def close(self) -> None:
         while self._live:
@@ -106,9 +110,10 @@ class Root:
                 yield partial(env.reseed, move.luck)
             episode.unplayed.append(move.as_turn(episode.context))
             self._played.append(turn := (yield from self._agent.take_turn(episode)))
-            if turn.ending or move.state != (
-                state := state_name((yield env.present_key), state, move.ids, turn.observation)
-            ):
+            if turn.ending:
+                return None
+            state = state_name((yield env.present_key), state, move.ids, turn.observation)
+            if state != move.state:
                 return None
         yield lambda: self._freeze(self._live.pop())
         self._tree.root.turn = episode.context.new_turn()

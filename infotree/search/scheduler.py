@@ -115,7 +115,8 @@ class TreeSearch:
             forest = stack.enter_context(closing(Forest(builders, pacing, self.agent, runner, self.max_branches)))
             stack.enter_context(runner)  # it ends first: no thread may use a sandbox that is closing
             self.seconds = runner.seconds
-            # Each item asks for one more tick. `Forest` starts a tree's next rollouts whenever one of them ends.
+            # The generators yield for as long as there is work, and a pool's grants its rollouts between two yields.
+            # A tree's own rounds need nothing here: `Forest` starts the next whenever a rollout ends.
             for _ in itertools.chain(*self._sharing(forest), forest.run_to_end()):
                 forest.admit()
                 runner.advance()

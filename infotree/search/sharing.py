@@ -39,20 +39,21 @@ def share_in_rounds(pool: Pool, forest: Forest, gather: Gather) -> Iterator[None
 
 def share_as_rollouts_end(pool: StreamingPool, forest: Forest, own_leaves: int) -> Iterator[None]:
     """Share a pool among this process's trees, which have `own_leaves` each, so that none waits for the slowest."""
-    bids: dict[TreeBuilder, tuple[object, Any]] = {}  # each with the state of the tree that it was made for
+    bids: dict[TreeBuilder, Any] = {}
+    bid_states: dict[TreeBuilder, object] = {}  # the state of each tree when its bid was made
     recent: Counter[TreeBuilder] = Counter()  # the leaves granted in what would be this round
 
     def bid(builder: TreeBuilder) -> Any:
         state = builder.tree.spent, [node.id for node in builder.candidates]
-        if builder not in bids or bids[builder][0] != state:
-            bids[builder] = state, pool.bids([builder.tree], [builder.candidates], 0)[0]
-        return bids[builder][1]
+        if bid_states.get(builder) != state:
+            bid_states[builder], bids[builder] = state, pool.bids([builder.tree], [builder.candidates], 0)[0]
+        return bids[builder]
 
     for _ in forest.until_idle():
         yield
-        if forest.waiting or not forest.has_news:
+        if forest.waiting or not forest.has_changed:
             continue
-        forest.has_news = False
+        forest.has_changed = False
         builders = [each for each in forest.resting if each.tree.root.visits]
         running = [[rollout.from_node.id for rollout in each.running] for each in builders]
         under_way = sum(map(len, running))

@@ -40,12 +40,12 @@ class Start:
     turns: tuple[Move, ...] = ()  # to play first; they become part of the prompt
     forced: tuple[Move, ...] = ()  # what every rollout plays, under its own luck, in place of sampling
     is_restart: bool = False  # whether the archive chose it, so that it says nothing of the success rate
-    is_traced: bool = False  # whether its tree records what it takes to reach each node again
+    is_traced: bool = False  # whether its tree gets a `Trace`, which the archive needs
 
 
 @dataclass
 class Trace:
-    """What it takes, beside a tree's turns, to reach its nodes again and to know their states in other trees."""
+    """The seeds with which the archive replays a tree's turns, and the names that match states across trees."""
 
     opening: str  # the `state_name` at the task's prompt
     keys: list[str] = field(default_factory=list)  # the `state_name` for each value of `Node.key`

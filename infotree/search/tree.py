@@ -200,7 +200,10 @@ class Tree:
         yield Tokens(tuple(ids), pictures), sampled
 
     def views(self, leaf: Node) -> list[tuple[list[Node], int]]:
-        """Return each window of `history_turns` as its nodes, and how many of the last were sampled in it."""
+        """Return each window of `history_turns` as its nodes, and how many of the last were sampled in it.
+
+        Training reads `sequences`, which covers every kind of rewritten input.
+        """
         turns = self.turns(leaf)
         size = min(len(turns), (self.history_turns or len(turns)) + 1)
         windows = [list(chain(*turns[end - size : end])) for end in range(size, len(turns) + 1)]

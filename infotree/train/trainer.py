@@ -3,6 +3,8 @@
 A task becomes a gradient on this path. `RowTrainer.training_step` calls `roll_out`, which draws starts and has a
 sampler run `grow_batch`. There `TreeSearch` grows the trees, and gives each its advantages as it finishes. `roll_out`
 scales those over the batch and makes rows. `MicroBatcher` lays them out, and `trl_seams.loss` takes the gradient.
+
+A batch is all the trees that are grown at once, which TRL calls a generation. It serves one optimiser step or more.
 """
 
 import time
@@ -32,7 +34,7 @@ from infotree.search.strategies.strategy import Strategy, name_of
 from infotree.search.tree import Tree
 from infotree.train.archive.training import ArchiveTraining
 from infotree.train.config import InfoTreeConfig
-from infotree.train.config.plan import describe, make_plan, pass_on_edits
+from infotree.train.config.plan import SourceRules, describe, make_plan, pass_on_edits
 from infotree.train.drop_in.arguments import NOT_BOTH, check_trl_arguments, takes_reward_funcs_second
 from infotree.train.drop_in.source import DropInSource
 from infotree.train.learners.state import LearnedState
@@ -96,7 +98,7 @@ class InfoTreeTrainer(RowTrainer):
         strategy: Strategy | None = None,
         fork_by: str | None = None,
     ) -> None:
-        self._config = InfoTreeConfig() if args is None else args
+        self._users_config = InfoTreeConfig() if args is None else args  # `self.args` will be a resolved copy of it
         given = {
             "reward_funcs": reward_funcs,
             "train_dataset": train_dataset,
@@ -106,13 +108,12 @@ class InfoTreeTrainer(RowTrainer):
             "rollout_func": rollout_func,
             "environment_factory": environment_factory,
         }
-        kind, inputs = _choose_source(env, eval_env, given, self._config)
-        self._plan = plan = make_plan(self._config, kind.rules, strategy, fork_by, peft_config)
-        args, self._config_as_planned = plan.args, self._config._values()
+        rules, make_source = _choose_source(env, eval_env, given, self._users_config)
+        self._plan = plan = make_plan(self._users_config, rules, strategy, fork_by, peft_config)
+        args, self._known_values = plan.args, self._users_config._values()  # to notice the user's later edits
         if (args.eval_strategy != "no" or args.eval_on_start) and eval_env is None and eval_dataset is None:
             raise ValueError("Evaluation during training needs an eval_env, or an eval_dataset beside TRL's arguments.")
-        source: TaskSource = kind(*inputs, args)
-        self._source = source
+        self._source = source = make_source(args)
         if source.task_count is None and (plan.strategy.chooser or plan.strategy.resample):
             raise ValueError("resample, and a strategy that chooses its tasks, need a train_dataset of known length.")
         if args.archive and source.task_count is None:
@@ -135,7 +136,7 @@ class InfoTreeTrainer(RowTrainer):
         self.env, self.eval_env, self.chat = source.env, source.eval_env, source.chat
         if self._archive:
             self._archive.attach(self.env, self._chat_format)
-        self._evaluated = self.eval_env
+        self._env_to_evaluate = self.eval_env  # `get_eval_dataloader` sets it, for the `evaluation_loop` that follows
         self._group = ProcessGroup(args, own_channel=bool(args.async_steps))
         self._sampler: LocalSampler | ServerSampler = LocalSampler(self._grow, lambda: self._local_policy())
         if args.use_vllm and args.vllm_mode == "server":
@@ -154,17 +155,16 @@ class InfoTreeTrainer(RowTrainer):
     def roll_out(self, batch: int) -> list[list[Row]]:
         """Grow, scale and save the run's batch of that number, and return its rows for each optimiser step."""
         args, step = self.args, self.state.global_step
-        grown = self._sampler.sample(self._request(batch), step)
-        trees, self._weights_version = grown.trees, grown.version
+        sampled = self._sampler.sample(self._request(batch), step)  # which calls `_grow`
+        trees, self._weights_version = sampled.trees, sampled.version
         if self._plan.normalises_over_batch:
             credit_over_batch(trees, self.strategy.estimator, self._source.reward_weights)
         self._learned.scale(trees)
-        if args.rifb_steps and -step % args.rifb_steps < args._steps_per_batch:  # one of its steps is a multiple
+        if args.rifb_steps and any(n % args.rifb_steps == 0 for n in range(step, step + args._steps_per_batch)):
             self._measure_rifb(trees)
-        report, drawn = self._report(grown, "trees"), [each for each in grown.grown if not each.start.is_restart]
-        lessons, tasks = without_secrets([each.tree for each in drawn], self.env), [each.start.number for each in drawn]
-        self.record(report.metrics | self._learned.learn(lessons, tasks, batch))
-        imitated = self._imitated_rows(grown, report.metrics["turns/sampled"])
+        report = self._report(sampled, "trees")
+        self.record(report.metrics | self._teach_strategy(sampled, batch))
+        imitated = self._imitated_rows(sampled, report.metrics["turns/sampled"])
         if (share := report.metrics["truncated/token_limit"]) > 0.5:
             args._warn_once(
                 f"{share:.0%} of this step's episodes ran out of tokens, so there is little to learn from. Raise "
@@ -176,8 +176,8 @@ class InfoTreeTrainer(RowTrainer):
             assert isinstance(self._sampler, ServerSampler)
             self._sampler.prefetch(self._request(batch + 1), step)
         trees_of_steps: list[list[Tree]] = [[] for _ in range(args.steps_per_generation)]
-        step_of_task = {each.tree.task_id: each.step_in_batch for each in grown.grown}
-        for each in grown.grown:
+        step_of_task = {each.tree.task_id: each.step_in_batch for each in sampled.grown}
+        for each in sampled.grown:
             trees_of_steps[each.step_in_batch].append(each.tree)
         for tree in report.unrewarded:
             trees_of_steps[step_of_task[tree.task_id]].append(tree)
@@ -186,22 +186,21 @@ class InfoTreeTrainer(RowTrainer):
     def get_eval_dataloader(self, eval_dataset: Any = None) -> DataLoader:
         """Choose what `evaluation_loop` plays, and return a placeholder of as many items as it has tasks."""
         self._pass_on_edits()
-        self._evaluated = self._source.evaluation_env(self.eval_env, self.eval_dataset, eval_dataset)
-        tasks: Any = range(count_tasks(self._evaluated))
+        self._env_to_evaluate = self._source.evaluation_env(self.eval_env, self.eval_dataset, eval_dataset)
+        tasks: Any = range(count_tasks(self._env_to_evaluate))
         return DataLoader(tasks)
 
     def evaluation_loop(self, *_: Any, metric_key_prefix: str = "eval", **__: Any) -> EvalLoopOutput:
         """Play every task independently: the leaves of a searched tree are correlated and selected."""
-        assert self._evaluated is not None
+        env = self._env_to_evaluate
+        assert env is not None
         self.model.eval()  # which also tells TRL that the next log is an evaluation's
         if hasattr(self.optimizer, "eval"):  # as transformers does, for schedule-free optimisers
             self.optimizer.eval()
-        count = count_tasks(self._evaluated)
-        starts = starts_of(self._evaluated, range(count), tree_seeds(count, self.args.seed, "eval"))
+        count = count_tasks(env)
+        starts = starts_of(env, range(count), tree_seeds(count, self.args.seed, "eval"))
         independent = Strategy(self.strategy.budget.independent(self.num_generations_eval), estimator=GroupAdvantage())
-        batch = self._sampler.sample(
-            BatchRequest(self._evaluated, lambda _: starts, independent), self.state.global_step
-        )
+        batch = self._sampler.sample(BatchRequest(env, lambda _: starts, independent), self.state.global_step)
         report = self._report(batch, self._source.evaluation_folder(metric_key_prefix))
         metrics = {f"{metric_key_prefix}_{name}": value for name, value in report.metrics.items()}
         self.write_metrics(metrics)
@@ -214,7 +213,7 @@ class InfoTreeTrainer(RowTrainer):
         super().save_model(output_dir, _internal_call)
 
     def _pass_on_edits(self) -> None:
-        self._config_as_planned = pass_on_edits(self._config, self._config_as_planned, self.args)
+        self._known_values = pass_on_edits(self._users_config, self._known_values, self.args)
 
     def _run_state(self) -> RunState:
         names = ("prompts_per_step", "steps_per_generation", "num_iterations", "shuffle_dataset", "seed", "data_seed")
@@ -251,6 +250,12 @@ class InfoTreeTrainer(RowTrainer):
         if isinstance(self.chat, ChatFormat):
             return self.chat
         return ChatFormat(self.processing_class, self.eos_token_ids, template_kwargs=self.args.chat_template_kwargs)
+
+    def _teach_strategy(self, batch: Batch, number: int) -> dict[str, float]:
+        """Show the strategy's learning parts the trees that began at a prompt, and return their metrics."""
+        shown = [each for each in batch.grown if not each.start.is_restart]
+        trees = without_secrets([each.tree for each in shown], self.env)  # what is learned goes into checkpoints
+        return self._learned.learn(trees, [each.start.number for each in shown], number)
 
     def _imitated_rows(self, batch: Batch, sampled_turns: float) -> list[list[Row]]:
         """Teach the archive from a batch, and return the rows of kept wins for each of its optimiser steps."""
@@ -303,8 +308,10 @@ class InfoTreeTrainer(RowTrainer):
         self.record({"time/rifb": time.perf_counter() - start} | ({"tree/rifb": fmean(measured)} if measured else {}))
 
 
-def _choose_source(env: Any, eval_env: Any, trl_arguments: dict[str, Any], config: Any) -> tuple[Any, tuple[Any, ...]]:
-    """Return the class of task source that the trainer's arguments call for, and what to make it from."""
+def _choose_source(
+    env: Any, eval_env: Any, trl_arguments: dict[str, Any], config: object
+) -> tuple[SourceRules, Callable[[InfoTreeConfig], TaskSource]]:
+    """Return the rules of the task source that the arguments call for, and a function that makes it once they apply."""
     if not isinstance(config, InfoTreeConfig):
         raise TypeError(f"args must be an InfoTreeConfig, not {type(config).__name__}.")
     given = {name: value for name, value in trl_arguments.items() if value is not None}
@@ -312,7 +319,7 @@ def _choose_source(env: Any, eval_env: Any, trl_arguments: dict[str, Any], confi
         raise ValueError(f"{NOT_BOTH}: {'env' if env is not None else 'eval_env'} came with {', '.join(given)}.")
     if given:
         check_trl_arguments(given, config)
-        return DropInSource, (given,)
+        return DropInSource.rules, partial(DropInSource, given)
     if env is None:
         raise TypeError("InfoTreeTrainer needs an env, or TRL's reward_funcs and train_dataset.")
-    return EnvSource, (env, eval_env)
+    return EnvSource.rules, partial(EnvSource, env, eval_env)

@@ -77,6 +77,8 @@ def check_orders(part: str, orders: Any, candidates: Sequence[Node]) -> list[Ord
                 f"{part} must give a list of orders, each an Order of 1 or more rollouts from the root or a candidate. "
                 f"It gave {order!r:.120}."
             )
+        if order.node != 0 and order.origin and (order.origin.hint or order.origin.temperature is not None):
+            raise ValueError(f"{part} may give a hint or a temperature only at the root. It gave {order!r:.120}.")
     return listed
 
 

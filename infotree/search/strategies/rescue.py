@@ -12,7 +12,7 @@ from infotree.search.tree import Tree
 @dataclass(frozen=True)
 class RescueBid:
     chance: float | None = None
-    by_lot: bool = False
+    by_lot: bool = False  # whether it was drawn at random, whatever its chance
 
 
 @dataclass(frozen=True)

@@ -79,6 +79,7 @@ class Strategy:
 
     @property
     def _pooled_snapshots(self) -> int:
+        """How many snapshots a tree keeps for the pools once it has used its own budget."""
         return max((pool.snapshots for pool in self.pools), default=0)
 
     @staticmethod

@@ -190,7 +190,10 @@ class InfoTreeConfig(EpisodeOptions, SearchOptions, GRPOConfig):
 
     def build_strategy(self) -> Strategy:
         """Return the `Strategy` that these options describe. An unset `max_staleness` is 0 here, unlike in training."""
-        return load_strategy(self.strategy) if ":" in self.strategy else self._preset(self.strategy)[0]
+        if ":" in self.strategy:
+            return load_strategy(self.strategy)
+        strategy, _ = self._preset(self.strategy)
+        return strategy
 
     def to_dict(self) -> dict[str, Any]:
         """Return the options as loggers record them."""
@@ -247,6 +250,7 @@ class InfoTreeConfig(EpisodeOptions, SearchOptions, GRPOConfig):
 
     @property
     def _steps_per_batch(self) -> int:
+        """In a resolved config, the optimiser steps that one batch of trees serves."""
         return self.steps_per_generation * self.num_iterations
 
     @property

@@ -46,8 +46,8 @@ class Plan:
 
     args: InfoTreeConfig
     strategy: Strategy
-    lockstep: bool  # as in `TreeSearch`
-    eager: bool
+    lockstep: bool  # whether sampling and tool calls take turns, so that every run has the same batches
+    eager: bool  # whether a pool may grant rollouts as others end, so that trees depend on timing
     normalises_over_batch: bool  # whether advantages are normalised over the whole batch, in one of TRL's two ways
 
 
@@ -64,7 +64,7 @@ def make_plan(
     refuse(args._changed, rules.refused, f" beside {rules.name}")
     args.__dict__.update(args._resolve_batch_size(as_trl=rules.keeps_trls_batch))
     if own_strategy is None and ":" not in args.strategy:
-        strategy = args._preset(args.strategy, eager)[0]
+        strategy, _ = args._preset(args.strategy, eager)
         if strategy.ratio_per_turn:  # the rest of at2po's rule is in TRL's options
             args.importance_sampling_level = "sequence"
             if (args.epsilon, args.epsilon_high) == (GRPOConfig.epsilon, GRPOConfig.epsilon_high):

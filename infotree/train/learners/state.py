@@ -39,15 +39,11 @@ class LearnedState:
     """Keeps the shared scale of advantages, teaches a strategy's learning parts, and saves and loads all that."""
 
     def __init__(self, strategy: Strategy, args: GRPOConfig, allocator_file: str | None, refit_steps: int) -> None:
-        self._strategy, self._args, self._allocator_file, self._refit_steps = (
-            strategy,
-            args,
-            allocator_file,
-            refit_steps,
-        )
+        self._strategy, self._args = strategy, args
+        self._allocator_file, self._refit_steps = allocator_file, refit_steps
         self._allocator: Allocator | None = None
         self._features: dict[int, torch.Tensor] = {}  # of this step's uniform trees, by their seeds
-        self._labels: list[Labels] = []
+        self._labels: list[Labels] = []  # the allocator's training data, joined into at most one item
         self._scale = RunningScale() if strategy.shared_scale else None
         self._saved: dict[str, Any] = {}  # the parts that have a JSON `state`, by their names in a checkpoint
         for learner in [*strategy.learners, *filter(None, [self._scale])]:
@@ -83,7 +79,7 @@ class LearnedState:
             reports = [(tree.seed, learner.report(tree, task)) for tree, task in zip(trees, tasks, strict=True)]
             learner.learn(_from_all(reports))
         if batch == 0:
-            self._as_json()  # now, and not at the first checkpoint hours later
+            self._as_json()  # to refuse a state that is not JSON now, and not at the first checkpoint hours later
         features, self._features = self._features, {}
         period = self._refit_steps
         if self._allocator is None or not period:
@@ -93,11 +89,11 @@ class LearnedState:
         steps = self._args.steps_per_generation * self._args.num_iterations
         if not self._labels or (batch + 1) * steps // period == batch * steps // period:
             return {}
-        self._allocator.fit(self._labels[0])
-        self._allocator.load_state_dict(
-            broadcast_object_list([self._allocator.state_dict()])[0]
-        )  # CPUs round differently
-        return {f"allocator/{name}": value for name, value in self._allocator.assess(self._labels[0]).items()}
+        [labels] = self._labels
+        self._allocator.fit(labels)
+        [weights] = broadcast_object_list([self._allocator.state_dict()])  # processes may round differently
+        self._allocator.load_state_dict(weights)
+        return {f"allocator/{name}": value for name, value in self._allocator.assess(labels).items()}
 
     def save(self, folder: Path) -> None:
         if self._saved:

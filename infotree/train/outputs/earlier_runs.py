@@ -20,14 +20,8 @@ _SAVED = (
     *("model.safetensors*", "model-*-of-*.safetensors", "pytorch_model*.bin*", "config.json", "generation_config.json"),
     *("adapter_config.json", "adapter_model.*", "chat_template.j*", "*processor_config.json"),
     *("tokenizer.json", "tokenizer.model", "tokenizer_config.json", "special_tokens_map.json"),
-    *(
-        "training_args.bin",
-        "trainer_state.json",
-        "plan.json",
-        "all_results.json",
-        "eval_results.json",
-        "train_results.json",
-    ),
+    *("training_args.bin", "trainer_state.json", "plan.json"),
+    *("all_results.json", "eval_results.json", "train_results.json"),
 )
 
 

@@ -23,12 +23,16 @@ class BatchRequest:
     """The trees that all processes are to grow together."""
 
     env: Envs
-    draw: Callable[[int], Sequence[Start]]  # `InfoTreeTrainer._draw`: all starts of an attempt, from 0
+    draw: Callable[
+        [int], Sequence[Start]
+    ]  # gives all processes' starts for attempt 0, or for a later one of `resample`
     strategy: Strategy
     number: int | None = None  # its place in the run; None for an evaluation
 
 
 class Grown(NamedTuple):
+    """A finished tree, and its place in the batch."""
+
     tree: Tree
     start: Start
     step_in_batch: int  # which of the batch's optimiser steps trains it
@@ -51,7 +55,7 @@ class Batch:
 
 
 def grow_batch(request: BatchRequest, agent: Agent, version: int, plan: Plan, gather: Gather) -> Batch:
-    """Grow this process's trees. With the strategy's `resample`, a uniform tree is replaced and is not trained."""
+    """Grow this process's trees. With `resample`, a tree of equal rewards is replaced, and is not trained."""
     args, batch, retries = plan.args, Batch(request, agent, version), request.strategy.resample
     strategy = replace(request.strategy, shared_scale=False)  # `LearnedState.scale` does that, and is checkpointed
     search = TreeSearch(
@@ -79,8 +83,9 @@ def grow_batch(request: BatchRequest, agent: Agent, version: int, plan: Plan, ga
         indices = [index for tree, index in pairs if not tree.is_mixed]
         if attempt == retries or not gather(indices):  # a pool needs every process in every attempt
             break
-    for leaf in (leaf for tree in batch.trees if retries and not tree.is_mixed for leaf in tree.leaves):
-        leaf.advantage, leaf.turn_advantages = None, ()
+    if retries:
+        for leaf in (leaf for tree in batch.trees if not tree.is_mixed for leaf in tree.leaves):
+            leaf.advantage, leaf.turn_advantages = None, ()
     return batch
 
 

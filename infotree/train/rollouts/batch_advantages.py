@@ -1,4 +1,4 @@
-"""TRL's two advantages that need the whole batch, and so are given only when every process has grown its trees."""
+"""TRL's `scale_rewards="batch"` and `normalize_then_sum`, which must wait until every process has grown its trees."""
 
 import math
 from collections.abc import Sequence

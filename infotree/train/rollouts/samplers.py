@@ -17,7 +17,7 @@ logger = logging.getLogger(__name__)
 
 Grow = Callable[[BatchRequest, Policy, int], Batch]  # the last argument is the version of the policy's weights
 
-_MOST_LOSSES = 5  # in one batch, whose own requests may be what kills the server
+_MOST_LOSSES = 5  # of the server in one batch, whose own requests may be what kills the server
 
 
 class LocalSampler:
@@ -51,7 +51,7 @@ class ServerSampler:
         self._grow, self._server, self._group, self._patience = grow, server, group, patience
         self._thread = futures.ThreadPoolExecutor(1, "infotree-ahead")
         self._ahead: _Prefetch | None = None
-        self._losses = 0  # since a batch was last handed over
+        self._losses = 0  # how often the server was lost since a batch was last returned
 
     def sample(self, request: BatchRequest, version: int) -> Batch:
         """Return the batch that `prefetch` began, or else grow one with the present weights."""

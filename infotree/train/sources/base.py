@@ -35,9 +35,7 @@ class TaskSource(ABC):
     env: Envs
     eval_env: Envs | None = None
     chat: Any  # the model's chat format
-    reward_weights: dict[str, float] | None = (
-        None  # of the reward's parts, if each is normalised before they are summed
-    )
+    reward_weights: dict[str, float] | None = None  # of the reward's parts, with `normalize_then_sum`
 
     @abstractmethod
     def attach(self, trainer: GRPOTrainer) -> None:

@@ -108,7 +108,7 @@ class EnvSource(TaskSource):
 
 
 def environment(**_: Any) -> None:
-    """Stand where TRL wants a reward function."""
+    """Serve as the reward function that `GRPOTrainer` requires. It is never called."""
     raise AssertionError("Rewards come from the environment, so TRL must never ask for one.")
 
 

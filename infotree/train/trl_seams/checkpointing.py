@@ -28,10 +28,15 @@ class RunState(NamedTuple):
     parts: Sequence[Saved]
 
 
+class _Checkpoint(NamedTuple):
+    step: int
+    folder: Path
+
+
 class ResumableTrainer(GRPOTrainer):
     """A `GRPOTrainer` whose checkpoints are whole or absent, and hold the `RunState` that a subclass supplies."""
 
-    _latest: tuple[int, Path] | None = None  # the step and folder of the checkpoint that was last saved or resumed
+    _latest: _Checkpoint | None = None  # the one that was last saved or resumed
 
     def __init__(self, *args: Any, **kwargs: Any) -> None:
         super().__init__(*args, **kwargs)
@@ -51,12 +56,12 @@ class ResumableTrainer(GRPOTrainer):
         except ServerLostError as error:
             if not (step := self.state.global_step):
                 raise
-            if self._latest is None or self._latest[0] != step:
+            if self._latest is None or self._latest.step != step:
                 self._save_checkpoint(self.model_wrapped, kwargs.get("trial"))
                 self.accelerator.wait_for_everyone()  # a launcher ends all processes once one has failed
             assert self._latest is not None
             raise ServerLostError(
-                f"{error} The run is saved in {self._latest[1]}. Start the server, and give that folder as "
+                f"{error} The run is saved in {self._latest.folder}. Start the server, and give that folder as "
                 "resume_from_checkpoint."
             ) from error
 
@@ -86,7 +91,7 @@ class ResumableTrainer(GRPOTrainer):
                 self.accelerator.wait_for_everyone()
                 args.save_total_limit, args.push_to_hub = limit, pushes
                 if args.should_save:
-                    torch.save(args, folder / "training_args.bin")  # as they really are
+                    torch.save(args, folder / "training_args.bin")  # again, now with the two options restored
                     for part in self._run_state().parts:
                         part.save(folder)
                     checkpoints.finish(folder, self._run_state().schedule, self._moving_reference)
@@ -95,7 +100,7 @@ class ResumableTrainer(GRPOTrainer):
             raise
         finally:
             args.save_total_limit, args.push_to_hub = limit, pushes
-        self._latest = self.state.global_step, folder
+        self._latest = _Checkpoint(self.state.global_step, folder)
         if pushes:
             self._push_from_checkpoint(str(folder))
         if args.should_save:
@@ -107,7 +112,7 @@ class ResumableTrainer(GRPOTrainer):
         checkpoints.load_state(Path(checkpoint), self._run_state().schedule, self._moving_reference)
         for part in self._run_state().parts:
             part.load(Path(checkpoint))
-        self._latest = self.state.global_step, Path(checkpoint)
+        self._latest = _Checkpoint(self.state.global_step, Path(checkpoint))
         wanted = checkpoints.optimiser_settings(self.optimizer)
         super()._load_optimizer_and_scheduler(checkpoint)
         checkpoints.follow_schedule(self.lr_scheduler)

@@ -38,12 +38,12 @@ def _loss(trainer: GRPOTrainer, model: Any, micro_batch: MicroBatch, mismatch: M
     """Return TRL's loss. One forward pass serves both the importance weights and TRL, which is handed its result."""
     with trainer.accelerator.autocast():
         scores = micro_batch.layout.score(model, **({"output_router_logits": True} if trainer.aux_loss_enabled else {}))
-    inputs = micro_batch.inputs
-    before_update = inputs.get("old_per_token_logps", scores[0].detach())
-    if "is_imitated" in inputs:  # they count as the trainer's own samples, which no correction changes
+    (logprobs, _entropies, _router_loss), inputs = scores, micro_batch.inputs
+    before_update = inputs.get("old_per_token_logps", logprobs.detach())  # absent if a batch serves only one step
+    if "is_imitated" in inputs:  # the archive's wins were not sampled, so give them a ratio of 1
         sampled = torch.where(inputs["is_imitated"][:, None], before_update, inputs["sampling_per_token_logps"])
         inputs = inputs | {"sampling_per_token_logps": sampled}
-    if "off_policy" in inputs:
+    if "off_policy" in inputs:  # rescues, which were sampled at another temperature
         inputs = on_policy(inputs, before_update)
     if trainer.args.use_vllm:
         inputs = _corrected(inputs, before_update, trainer.args, mismatch)

@@ -57,7 +57,7 @@ class RowTrainer(ResumableTrainer):
         self._batches_per_epoch, self.text_tokenizer = batches_per_epoch, self._tokenizer
         # The advantages carry the importance weights. Only vespo is not linear in them, so there TRL applies them.
         self.vllm_importance_sampling_correction &= self.loss_type == "vespo"
-        self._updates: list[list[MicroBatch]] = []  # the micro-batches of each optimiser step of the present batch
+        self._updates: list[list[MicroBatch]] = []  # of the present batch; `num_iterations` passes are made over them
         self._step_metrics: dict[str, float] = {}
         if args.disable_dropout:
             zero_dropout_rates(self.model)
@@ -85,17 +85,17 @@ class RowTrainer(ResumableTrainer):
 
     def training_step(self, model: Any, inputs: Any, num_items_in_batch: Any = None) -> torch.Tensor:
         """Compute the gradient of one optimiser step, after growing a new batch of trees if the last is used up."""
-        start = grown = time.perf_counter()
+        start = update_start = time.perf_counter()
         self._step_metrics, mismatch = {}, Mismatch()
         model.train()
         if hasattr(self.optimizer, "train"):  # as transformers does, for schedule-free optimisers
             self.optimizer.train()
-        batcher = self.batcher()  # now, while the processes are together
+        batcher = self.batcher()  # before any tree grows: the first call needs all processes, to try packing
         batch, index = divmod(self.state.global_step, self.args._steps_per_batch)
         if index == 0 or not self._updates:
             self._updates = []  # frees the last batch before the next is grown
             steps = self.roll_out(batch)
-            grown = time.perf_counter()
+            update_start = time.perf_counter()
             if self.is_fsdp_enabled and any(gather_object([any(row.pictures for rows in steps for row in rows)])):
                 raise ValueError(
                     "Pictures do not work with FSDP: processes would run the vision tower unequally often."
@@ -108,7 +108,7 @@ class RowTrainer(ResumableTrainer):
             self.record(summarise_mismatch(gather_object([mismatch])) | {"sampler/staleness": self._weights_age()})
         if self.args.torch_empty_cache_steps and self.state.global_step % self.args.torch_empty_cache_steps == 0:
             clear_device_cache()
-        self.record({"time/update": time.perf_counter() - grown, "step_time": time.perf_counter() - start})
+        self.record({"time/update": time.perf_counter() - update_start, "step_time": time.perf_counter() - start})
         self.write_metrics(self._step_metrics)
         return loss
 

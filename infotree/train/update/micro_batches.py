@@ -71,7 +71,7 @@ class MicroBatcher:
         if any(map(np.ndim, advantages)):
             advantages = padded([row.token_advantages for row in rows], layout.width)
         inputs = {
-            "prompt_ids": mask[:, :0],
+            "prompt_ids": mask[:, :0],  # empty: the layout runs the model, and TRL only computes the loss
             "prompt_mask": mask[:, :0],
             "completion_ids": mask,  # only its shape is read
             "completion_mask": mask,
@@ -93,10 +93,11 @@ class MicroBatcher:
 
     def logprobs(self, model: Any, layout: Layout) -> torch.Tensor:
         with eval_mode(model), torch.no_grad(), layout.in_use(model), self.accelerator.autocast():
-            return layout.score(model)[0]
+            logprobs, *_ = layout.score(model)
+        return logprobs
 
-    def _split(self, rows: list[Row], of_step: list[Row]) -> list[list[Row]]:
-        longest = max((len(row.ids) for row in of_step), default=0)
+    def _split(self, rows: list[Row], all_rows: list[Row]) -> list[list[Row]]:
+        longest = max((len(row.ids) for row in all_rows), default=0)
         most = self.most_tokens or self.args.per_device_train_batch_size * longest
         return (split_packed if self._may_pack(rows) else split_padded)(rows, most)
 

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from infotree.search import Budget, Strategy
+from infotree.search.nodes import Origin
 from infotree.search.strategies.budgets import Order
 from infotree.search.strategies.rescue import Rescue
 from tests.search.trees import SumEnv, add_or_answer, add_times, search_of
@@ -58,6 +59,17 @@ def test_a_budget_with_impossible_orders_is_named(orders):
 
     with pytest.raises(ValueError, match="The budget Wishful must give a list of orders"):
         search_of(add_times(1), Strategy(Wishful())).grow(SumEnv(), [0])
+
+
+@pytest.mark.parametrize("node", [1, None])
+@pytest.mark.parametrize("origin", [Origin(hint="Try again."), Origin(temperature=1.5)])
+def test_a_hint_or_a_temperature_below_the_root_is_refused(node, origin):
+    class Nudging(Budget):
+        def orders(self, tree, spent, *_):
+            return [Order(1, node, origin) if spent else Order()]
+
+    with pytest.raises(ValueError, match="The budget Nudging may give a hint or a temperature only at the root"):
+        search_of(add_times(2), Strategy(Nudging(2, 1))).grow(SumEnv(), [0])
 
 
 def test_a_pool_that_forgets_a_tree_is_named():
