@@ -93,7 +93,7 @@ def _parser() -> argparse.ArgumentParser:
     )
     fit.set_defaults(run=_fit_allocator)
 
-    text = "check which sandboxes work here and clean up after dead runs; with --config, check that a run fits a GPU"
+    text = "check which sandboxes and GPUs work, and clean up after dead runs; with --config, check that a run fits"
     _add_doctor_flags(commands.add_parser("doctor", help=text, description=text, allow_abbrev=False))
     return parser
 

@@ -1,10 +1,12 @@
-"""`infotree doctor`: reports which executors work here and how to fix the others, and cleans up after dead runs."""
+"""`infotree doctor`: reports which executors and GPUs work here, with remedies, and cleans up after dead runs."""
 
 import re
 import tempfile
 import textwrap
+from importlib.util import find_spec
 from pathlib import Path
 
+from infotree import gpu
 from infotree.errors import SandboxError
 from infotree.executors import (
     DockerExecutor,
@@ -29,6 +31,9 @@ def run_doctor() -> bool:
         auto = next((name for name in working if name in automatic), None)
         _say("auto", f"means {auto}: {_isolation(auto)}" if auto else "needs local, docker or landlock")
 
+        print("\nGPUs")
+        _examine_gpus()
+
         print("\nLeftovers of dead runs")
         _say("folders", f"removed {_remove_folders()}")
         # Clean up even if an executor's check failed: leftovers may have used up the space that it needed.
@@ -49,6 +54,21 @@ def _examine(name: str, executor: Executor) -> bool:
         return False
     _say(name, "works, with no isolation" if name == "unsafe" else "works")
     return True
+
+
+def _examine_gpus() -> None:
+    if not (listed := gpu.nvidia_gpus()):
+        return _say("cuda", "NVIDIA's driver lists no GPU")
+    if find_spec("torch") is None:
+        return _say("cuda", f"{listed[0]} needs torch. Run: pip install 'infotree[train]'")
+    import torch
+
+    if not torch.cuda.is_available():
+        reason = gpu.why_gpu_is_unused()
+        return _say("cuda", f"does not work: {reason}" if reason else "CUDA_VISIBLE_DEVICES hides every GPU")
+    for device in (f"cuda:{number}" for number in range(torch.cuda.device_count())):
+        reason = gpu.why_training_would_fail(device)
+        _say(device, f"does not work: {reason}" if reason else f"works: {torch.cuda.get_device_name(device)}")
 
 
 def _isolation(name: str) -> str:

@@ -1,4 +1,4 @@
-# One GPU. It has not run on a GPU: see docs/gpus.md for the command.
+# One GPU. See docs/gpus.md for what is untested, and for the command.
 compute_environment: LOCAL_MACHINE
 distributed_type: "NO"
 mixed_precision: bf16

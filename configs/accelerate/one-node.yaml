@@ -1,5 +1,5 @@
 # Eight GPUs of one machine, each with a shard of the model and a vLLM of its own.
-# It has not run on a GPU: see docs/gpus.md for the command.
+# See docs/gpus.md for what is untested, and for the command.
 compute_environment: LOCAL_MACHINE
 distributed_type: FSDP
 num_processes: 8

@@ -1,5 +1,5 @@
 # The paper's 2 x 8 GPUs: seven of each machine train, and the first machine's eighth serves vLLM.
-# It has not run on a GPU: see docs/gpus.md for the commands.
+# See docs/gpus.md for what is untested, and for the commands.
 compute_environment: LOCAL_MACHINE
 distributed_type: FSDP
 num_machines: 2

@@ -16,6 +16,7 @@ from infotree.errors import require
 from infotree.evaluation.check.run import check
 from infotree.evaluation.run import evaluate
 from infotree.evaluation.summary import describe
+from infotree.gpu import warn_if_gpu_is_unused
 
 # The flags that affect the results, and so must match on resuming. Where the model or its code runs may change.
 _SETTINGS = ["env", "env_kwargs", "max_tool_calls", "tool_timeout", "model", "max_tokens", "temperature"]
@@ -100,6 +101,7 @@ def _agent(options: argparse.Namespace) -> AgentLike:
 def _transformers_policy(options: argparse.Namespace) -> tuple[Policy, Any, Any]:
     from infotree.agents import TransformersPolicy
 
+    warn_if_gpu_is_unused()
     policy = TransformersPolicy.load(options.model, options.concurrency)
     return policy, policy.processing_class, policy.model.generation_config.eos_token_id
 

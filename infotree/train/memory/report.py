@@ -8,6 +8,7 @@ import torch
 import yaml
 from trl import get_peft_config
 
+from infotree import gpu
 from infotree.train import script
 from infotree.train.config.options import CHECKPOINTING
 from infotree.train.memory.advice import Changes, changes_that_fit
@@ -48,7 +49,10 @@ def workload_of(
 ) -> Workload:
     launch = _read_launcher(launcher) if launcher else {}
     if gib is None and not torch.cuda.is_available():
-        raise ValueError("There is no GPU here. Give the size of yours, as in --gpu-memory 24, and --gpus if several.")
+        reason = gpu.why_gpu_is_unused() or "There is no GPU here."
+        raise ValueError(f"{reason} Give the size of your GPU, as in --gpu-memory 24, and --gpus if several.")
+    if gib is None and (failure := gpu.why_training_would_fail("cuda")):
+        raise ValueError(failure)
     _, args, model = script.parse([*flags, "--use_cpu", "--tf32=false"])  # or transformers asks for the GPU
     if model.model_name_or_path is None:
         raise ValueError("Name a model with --model_name_or_path.")

@@ -1,4 +1,7 @@
-"""A check of tree attention on the device at hand, since a kernel that is called wrongly may not raise."""
+"""A check of tree attention on the device at hand.
+
+Its kernels are private operators of torch, which any release may change, and one that is called wrongly may not raise.
+"""
 
 import numpy as np
 import torch
@@ -7,12 +10,14 @@ from torch import Tensor
 from infotree.train.packing.attention import Paths
 
 _HEADS, _KEY_HEADS = 4, 2
+# Each row's own tokens, and those that it shares with the row before. A GPU needs a larger tree for its far blocks.
+_CPU_TREE = [181, 67, 54, 5, 2], [0, 130, 130, 138, 3]
+_GPU_TREE = [901, 333, 270, 21, 5], [0, 650, 650, 690, 3]
 
 
 def objection_to_kernels(size: int, dtype: torch.dtype, device: torch.device) -> str | None:
     """Compare outputs and gradients with a dense softmax, on a tree that needs each kind of block."""
-    own = [901, 333, 270, 21, 5]
-    shared = [0, 650, 650, 690, 3]
+    own, shared = _CPU_TREE if device.type == "cpu" else _GPU_TREE
     paths, ends = [np.arange(0)], np.cumsum(own)
     for before, count, end in zip(shared, own, ends, strict=True):
         paths.append(np.concatenate([paths[-1][:before], np.arange(end - count, end)]))
@@ -35,7 +40,7 @@ def objection_to_kernels(size: int, dtype: torch.dtype, device: torch.device) ->
         expected = with_gradients((scores.softmax(-1) @ v).to(dtype))
         try:
             found = with_gradients(Paths(paths[1:], own).attend(*states, None).transpose(1, 2))
-        except RuntimeError as error:
+        except (AttributeError, RuntimeError, TypeError, ValueError) as error:  # the operator is gone, or has changed
             return f"torch's attention kernels refuse it on {device} ({error})"
     gap = torch.stack([(one - other).norm() / other.norm() for one, other in zip(found, expected, strict=True)]).max()
     return None if gap < 0.03 else f"torch's attention kernels are off by {gap:.0%} in a trial on {device}"

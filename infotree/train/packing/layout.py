@@ -142,7 +142,7 @@ def why_not_packable(model: Any, device: torch.device, exact: bool) -> str | Non
     if reason := objection_to_trial(config, packed.paths.calls, packed.paths.windows):
         return reason
     for size, dtype, where in packed.paths.kinds:
-        if where.type != "cpu" and (reason := objection_to_kernels(size, dtype, where)):
+        if reason := objection_to_kernels(size, dtype, where):
             return reason
     agrees = gaps.max() < 1e-2 if exact else gaps.mean() < 0.25
     return None if agrees else f"a trial differs by {gaps.max():.2g} nats"

@@ -1,16 +1,19 @@
-"""Each process keeps its models on one device, where its micro-batches are too."""
+"""How TRL loads the models: each process checks its device and the weights' format, and keeps to that one device."""
 
 import logging
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from typing import Any
 from unittest.mock import patch
 
 import torch
+from transformers import PreTrainedConfig
 from trl import GRPOConfig
 from trl.kernels import chunked_logprob
 from trl.trainer import grpo_trainer, utils
+
+from infotree import gpu
 
 logger = logging.getLogger(__name__)
 
@@ -18,6 +21,7 @@ logger = logging.getLogger(__name__)
 @contextmanager
 def on_one_device(model: Any, args: GRPOConfig, has_adapter: bool) -> Iterator[None]:
     """Keep `GRPOTrainer.__init__` from spreading a model and its reference over all the GPUs that a process sees."""
+    _check_device(args)
     if not isinstance(model, str):
         _refuse_spread(model)
     if args.beta and not (has_adapter or hasattr(model, "peft_config")) and _loads_on_one_process():
@@ -25,6 +29,7 @@ def on_one_device(model: Any, args: GRPOConfig, has_adapter: bool) -> Iterator[N
             "With beta above 0, set fsdp_cpu_ram_efficient_loading to false in accelerate's config. "
             "The reference model would have no weights on all processes but the first."
         )
+    _check_quantisation(model, args)
     if args.n_gpu > 1:
         logger.warning(
             "This process uses one of its %d GPUs. To use them all, start it with `accelerate launch --multi_gpu`.",
@@ -52,6 +57,34 @@ def zero_dropout_rates(model: torch.nn.Module) -> None:
 def logits_tile() -> tuple[int, int]:
     """Return how many positions, and how many vocabulary entries, TRL's fused head holds logits for at once."""
     return chunked_logprob.TOKEN_CHUNK_SIZE, utils._CHUNKED_LOGPROB_CHUNK_SIZE
+
+
+def _check_device(args: GRPOConfig) -> None:
+    if args.device.type == "cuda" and (reason := gpu.why_training_would_fail(args.device)):
+        raise ValueError(reason)
+    if args.device.type == "cpu" and not args.use_cpu:
+        gpu.warn_if_gpu_is_unused()
+
+
+def _check_quantisation(model: Any, args: GRPOConfig) -> None:
+    """Check a checkpoint in MXFP4 or FP8. TRL dequantises it if it loads it by name, but vLLM does not."""
+    if getattr(model, "quantization_method", None) == "mxfp4":
+        raise ValueError(
+            "Weights in MXFP4 cannot be trained. Give the trainer the model's name, or load the model with "
+            "quantization_config=Mxfp4Config(dequantize=True)."
+        )
+    name, stored = model if isinstance(model, str) else getattr(model, "name_or_path", ""), {}
+    if args.use_vllm and name:
+        with suppress(OSError):  # loading the model reports that
+            stored, _ = PreTrainedConfig.get_config_dict(name, revision=(args.model_init_kwargs or {}).get("revision"))
+    if (method := (stored.get("quantization_config") or {}).get("quant_method")) in ("mxfp4", "fp8"):
+        problem = (
+            f"{name} is stored in {method.upper()}. A vLLM that loads it cannot take the trainer's weights. "
+            "Start vLLM from a dequantised copy of the model (docs/gpus.md)."
+        )
+        if args.vllm_mode != "server":
+            raise ValueError(f"{problem} Name that copy as the model, or turn use_vllm off.")
+        logger.warning(problem)  # the server may have been started from such a copy
 
 
 def _refuse_spread(model: Any) -> None:

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 import torch
 
-from infotree.train.packing import attention, blocks, kernels
+from infotree.train.packing import attention, blocks, kernel_trial, kernels
 from infotree.train.packing.attention import Paths
 from infotree.train.packing.kernel_trial import objection_to_kernels
 from tests.train.packing import cuda_stand_ins
@@ -170,9 +170,12 @@ def test_the_kernels_pass_their_trial():
     assert objection_to_kernels(8, torch.bfloat16, DEVICE) is None
 
 
-@pytest.mark.slow
-def test_the_trial_finds_a_kernel_whose_gradients_are_wrong(monkeypatch):
-    monkeypatch.setattr(attention, "_CPU_COSTS", attention._GPU_COSTS)
+@pytest.mark.parametrize("as_on_a_gpu", [False, True])
+@pytest.mark.slow_after_first
+def test_the_trial_finds_a_kernel_whose_gradients_are_wrong(monkeypatch, as_on_a_gpu):
+    if as_on_a_gpu:
+        monkeypatch.setattr(attention, "_CPU_COSTS", attention._GPU_COSTS)
+        monkeypatch.setattr(kernel_trial, "_CPU_TREE", kernel_trial._GPU_TREE)
     backward = kernels.Kernel.backward
     for is_broken in (
         lambda kernel, mask: kernel.causal,
