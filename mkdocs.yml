@@ -91,6 +91,7 @@ nav:
       - executors.md
       - machines.md
       - e2b.md
+      - models.md
       - agents.md
       - file-formats.md
   - Explanations:

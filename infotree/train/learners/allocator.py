@@ -14,7 +14,7 @@ from safetensors import SafetensorError, safe_open
 from safetensors.torch import save
 
 from infotree import storage
-from infotree.agents.policies.transformers.path_attention import causal_lm
+from infotree.agents.policies.transformers.path_attention import causal_lm, last_tokens
 from infotree.search.tree import Tree
 
 FORMAT_VERSION = 1
@@ -126,7 +126,8 @@ def width_for(model: Any) -> int:
 def features_of(model: Any, trees: Sequence[Tree], passes: int = 0) -> torch.Tensor:
     """Return each tree's features from before any rescue. The model, in eval mode, runs at least `passes` times."""
     inner, states = causal_lm(model), []
-    options = {"logits_to_keep": 1} if "logits_to_keep" in inspect.signature(type(inner).forward).parameters else {}
+    accepted = inspect.signature(type(inner).forward).parameters
+    options = {"logits_to_keep": last_tokens(1)} if "logits_to_keep" in accepted else {}
 
     def keep(_module: Any, _args: Any, output: Any) -> None:
         states.append(output[0][0].float().mean(0).cpu())

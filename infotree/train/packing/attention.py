@@ -23,8 +23,6 @@ _GPU_COSTS = blocks.Costs(call=1 << 17, most_masked=1 << 24, most_keys=1 << 15) 
 class Paths:
     """The attention of one pack. `paths` has each row's token indices, and `own` how many last tokens a row adds."""
 
-    takes_sinks = True
-
     def __init__(self, paths: Sequence[np.ndarray], own: Sequence[int]) -> None:
         self.calls = 0
         self.windows: set[int | None] = set()

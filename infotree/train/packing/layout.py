@@ -9,10 +9,10 @@ import torch
 from transformers.models.mixtral.modeling_mixtral import load_balancing_loss_func
 
 from infotree.agents.policies.transformers.path_attention import (
-    REFUSALS,
     attention_by_paths,
     causal_lm,
     objection_to_config,
+    objection_to_error,
     objection_to_trial,
 )
 from infotree.agents.policies.transformers.picture_inputs import picture_inputs
@@ -137,8 +137,8 @@ def why_not_packable(model: Any, device: torch.device, exact: bool) -> str | Non
         try:
             with packed.in_use(model):
                 gaps = (packed.score(model)[0] - expected).abs()
-        except (*REFUSALS, RuntimeError) as error:  # a device may refuse a kernel
-            return str(error)
+        except Exception as error:
+            return objection_to_error(error)
     if reason := objection_to_trial(config, packed.paths.calls, packed.paths.windows):
         return reason
     for size, dtype, where in packed.paths.kinds:

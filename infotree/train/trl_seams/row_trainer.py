@@ -20,6 +20,7 @@ from torch.utils.data import DataLoader
 from trl.trainer.utils import redact_secrets, use_adapter
 
 from infotree.agents.policies.transformers.path_attention import causal_lm, without_cudnn_attention
+from infotree.agents.policies.transformers.policy import take_cache_warning
 from infotree.agents.vision import vision_of
 from infotree.search.records import metrics_file
 from infotree.train.config.options import InfoTreeConfig
@@ -27,7 +28,9 @@ from infotree.train.packing.layout import why_not_packable
 from infotree.train.packing.rows import Row
 from infotree.train.trl_seams.checkpointing import ResumableTrainer
 from infotree.train.trl_seams.loading import on_one_device, zero_dropout_rates
+from infotree.train.trl_seams.lora_targets import default_lora_targets
 from infotree.train.trl_seams.loss import backward
+from infotree.train.trl_seams.text_only import ProcessorFallback
 from infotree.train.trl_seams.vllm import starting_vllm
 from infotree.train.update.importance import Mismatch, summarise_mismatch
 from infotree.train.update.micro_batches import MicroBatch, MicroBatcher, eval_mode
@@ -49,7 +52,10 @@ class RowTrainer(ResumableTrainer):
     """A `GRPOTrainer` whose subclass supplies the rows and their advantages, in `roll_out`."""
 
     def __init__(self, model: Any, args: InfoTreeConfig, batches_per_epoch: int, **trl_arguments: Any) -> None:
+        self._processor_fallback = ProcessorFallback()
         with (
+            self._processor_fallback.while_loading(args),
+            default_lora_targets(),
             on_one_device(model, args, trl_arguments.get("peft_config") is not None),
             starting_vllm(self, args) if args.use_vllm else nullcontext(),
         ):
@@ -82,6 +88,10 @@ class RowTrainer(ResumableTrainer):
         self._updates = []
         with without_cudnn_attention():
             return super().train(*args, **kwargs)
+
+    def _save(self, output_dir: str | None = None, state_dict: Any = None) -> None:
+        super()._save(output_dir, state_dict)
+        self._processor_fallback.save(output_dir or self.args.output_dir)
 
     def training_step(self, model: Any, inputs: Any, num_items_in_batch: Any = None) -> torch.Tensor:
         """Compute the gradient of one optimiser step, after growing a new batch of trees if the last is used up."""
@@ -164,10 +174,12 @@ class RowTrainer(ResumableTrainer):
         with self.evaluating():
             reason = why_not_packable(self.model, self.accelerator.device, exact)
         reason = next(filter(None, gather_object([reason])), None)
-        if reason and self.accelerator.is_main_process:
-            logger.warning(
-                "This model's trees are trained in rows, which are padded and not packed, because %s.", reason
-            )
+        if reason:
+            slow = f"trees are trained in rows, which are padded and not packed, because {reason}"
+            if not self.args.use_vllm and (also := take_cache_warning(self.accelerator.unwrap_model(self.model))):
+                slow += f". It also {also}"
+            if self.accelerator.is_main_process:
+                logger.warning("This model's %s.", slow)
         return not reason
 
     @contextmanager

@@ -13,7 +13,7 @@ from infotree.agents import Request, TransformersPolicy
 from infotree.agents.policies.transformers import attention_lines, cached_stream
 from infotree.agents.policies.transformers.cached_stream import CachedStream
 from infotree.agents.runner import Runner
-from tests.agents.policies.tiny_models import TOKENIZER, plain_forward, tiny
+from tests.agents.policies.tiny_models import GEMMA_4, TOKENIZER, plain_forward, tiny
 
 CACHED = [
     ("qwen2", {"num_attention_heads": 4, "num_key_value_heads": 2}),
@@ -21,6 +21,8 @@ CACHED = [
     ("gpt2", {}),
     ("mistral", {"sliding_window": 5}),
     ("qwen2", {"use_sliding_window": True, "sliding_window": 7, "max_window_layers": 1}),
+    ("gemma4_text", GEMMA_4),
+    ("gpt_oss", {"num_local_experts": 2, "num_experts_per_tok": 2, "sliding_window": 6, "head_dim": 8}),
 ]
 NOT_CACHED = [
     ("lfm2", {"layer_types": ["conv", "full_attention"]}, "conv layers"),

@@ -6,6 +6,34 @@ from transformers import AutoConfig, AutoModelForCausalLM
 from tests.agents.families import tokenizer_of
 
 TOKENIZER = tokenizer_of()
+GEMMA_4 = {  # its last two layers read the keys and values of the first two
+    "num_hidden_layers": 4,
+    "num_kv_shared_layers": 2,
+    "layer_types": ["sliding_attention", "full_attention"] * 2,
+    "sliding_window": 6,
+    "head_dim": 8,
+    "global_head_dim": 16,
+    "vocab_size_per_layer_input": 400,
+    "hidden_size_per_layer_input": 4,
+    "final_logit_softcapping": 30.0,
+}
+DELTA_NET = {  # the linear attention of Qwen3.5
+    "num_hidden_layers": 3,
+    "layer_types": ["linear_attention", "full_attention", "linear_attention"],
+    "linear_key_head_dim": 4,
+    "linear_value_head_dim": 8,
+    "linear_num_key_heads": 2,
+    "linear_num_value_heads": 4,
+}
+MAMBA_2 = {  # as in Nemotron 3
+    "num_hidden_layers": 4,
+    "layers_block_type": ["linear_attention", "mlp", "full_attention", "linear_attention"],
+    "mamba_num_heads": 4,
+    "mamba_head_dim": 4,
+    "ssm_state_size": 4,
+    "n_groups": 2,
+    "chunk_size": 16,
+}
 
 
 def tiny(kind, positions=64, **options):

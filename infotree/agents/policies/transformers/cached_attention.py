@@ -13,6 +13,7 @@ from infotree.agents.policies.transformers.prefix_index import ROOT
 # keys stay in its own cache, and a GPU with few calls.
 _CPU_LIMITS, _GPU_LIMITS = (1 << 12, 1 << 8), (1 << 18, 1 << 14)
 _FEW_QUERIES = 16
+_SINK_WIDTH = 8  # a sink needs one more number in each head, and the kernels need a multiple of 8
 
 
 class CachedAttention:
@@ -32,20 +33,37 @@ class CachedAttention:
         self.windows: set[int | None] = set()
 
     def attend(
-        self, query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, window: int | None, **options: Any
+        self,
+        query: torch.Tensor,
+        key: torch.Tensor,
+        value: torch.Tensor,
+        window: int | None,
+        sinks: torch.Tensor | None = None,
+        **options: Any,
     ) -> torch.Tensor:
-        """Run one layer's attention. The inputs are (1, heads, tokens, size), the output (1, tokens, heads, size)."""
-        if (kind := (window, value.device, value.dtype)) not in self._plans:
+        """Run one layer's attention. The inputs are (1, heads, tokens, size), the output (1, tokens, heads, size).
+
+        A sink is an extra score in a head's softmax. The root's slot, whose value is zero, serves as its key: the heads
+        are widened by a number that is 1 in that key, 0 in all others, and the sink in a query.
+        """
+        if sinks is not None:
+            options["scale"] = options["scale"] or query.size(3) ** -0.5
+            query, key, value = (torch.nn.functional.pad(each, (0, _SINK_WIDTH)) for each in (query, key, value))
+            query[..., -1] = sinks[:, None] / options["scale"]
+        if (kind := (window, value.device, value.dtype, sinks is not None)) not in self._plans:
             self._plans[kind] = _PassTensors(self._slots, self._spans, *kind)
             self.windows.add(window)
         plan = self._plans[kind]
         keys, values = self._store(plan.slots, key[0].transpose(0, 1), value[0].transpose(0, 1))
+        if sinks is not None:
+            keys[ROOT, :, -1] = 1
         queries = query[0].transpose(0, 1).index_select(0, plan.queries).split(plan.sizes)
         outputs = [
             _attend(part, keys.index_select(0, slots), values.index_select(0, slots), mask, options)
             for part, slots, mask in zip(queries, plan.keys, plan.masks, strict=True)
         ]
-        return torch.cat(outputs).index_select(0, plan.order)[None]
+        output = torch.cat(outputs).index_select(0, plan.order)[None]
+        return output if sinks is None else output[..., :-_SINK_WIDTH]
 
     def _store(self, slots: torch.Tensor, *states: torch.Tensor) -> list[torch.Tensor]:
         if self.calls == len(self._cache):
@@ -64,14 +82,20 @@ class _PassTensors:
     """The index tensors and masks of one forward pass, shared by all layers with the same window, device and dtype."""
 
     def __init__(
-        self, slots: list[int], spans: Sequence[Span], window: int | None, device: torch.device, dtype: torch.dtype
+        self,
+        slots: list[int],
+        spans: Sequence[Span],
+        window: int | None,
+        device: torch.device,
+        dtype: torch.dtype,
+        sees_root: bool,
     ) -> None:
         self.keys: list[torch.Tensor] = []
         self.masks: list[torch.Tensor] = []
         self.sizes: list[int] = []
         queries = []
         for batch in batch_lines(build_lines(spans, window), *(_CPU_LIMITS if device.type == "cpu" else _GPU_LIMITS)):
-            places, keys, mask = _padded(batch)
+            places, keys, mask = _padded(batch, sees_root)
             queries.append(places)
             self.sizes.append(len(places))
             self.keys.append(torch.from_numpy(keys).to(device))
@@ -83,12 +107,14 @@ class _PassTensors:
         )
 
 
-def _padded(batch: list[AttentionLine]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _padded(batch: list[AttentionLine], sees_root: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Pad a batch to one shape. Return the queries' indices (-1 for padding), the keys' slots, and the mask."""
-    width, length = len(batch[0].queries), max(len(line.keys) for line in batch)
+    width, length = len(batch[0].queries), max(len(line.keys) for line in batch) + sees_root
     places: list[int] = []
     keys = np.full((len(batch), length), ROOT)
     mask = np.full((len(batch), 1, width, length), -np.inf, np.float32)
+    if sees_root:
+        mask[..., -1] = 0
     for row, line in enumerate(batch):
         keys[row, : len(line.keys)] = line.keys
         for query, (start, stop) in enumerate(zip(line.starts, line.stops, strict=True)):

@@ -13,10 +13,11 @@ from infotree.agents.policies.transformers.attention_lines import Span
 from infotree.agents.policies.transformers.cached_attention import CachedAttention
 from infotree.agents.policies.transformers.drafts import Draft, extend, sampling_mode
 from infotree.agents.policies.transformers.path_attention import (
-    REFUSALS,
     attention_by_paths,
     causal_lm,
+    last_tokens,
     objection_to_config,
+    objection_to_error,
     objection_to_trial,
 )
 from infotree.agents.policies.transformers.picture_inputs import picture_inputs
@@ -150,7 +151,7 @@ class CachedStream:
     def _forward(self, inputs: _Inputs, attention: CachedAttention, tips: int) -> torch.Tensor:
         ids, positions = torch.from_numpy(np.array([[inputs.ids], [inputs.positions]])).to(self._device)
         with sampling_mode(self._modules), attention_by_paths(self._config):
-            options = {"use_cache": False, "logits_to_keep": max(tips, 1), "tree_paths": attention}
+            options = {"use_cache": False, "logits_to_keep": last_tokens(max(tips, 1)), "tree_paths": attention}
             options |= picture_inputs(self._vision, inputs.pictures, ids, self._inner)
             return self._model(input_ids=ids, position_ids=positions, **options).logits[0]
 
@@ -178,8 +179,8 @@ def why_not_cached(model: Any) -> str | None:
         for request in requests[2:]:
             stream.add(None, request)
         _, logits, attention = stream._next_logits()
-    except REFUSALS as error:
-        return str(error)
+    except Exception as error:
+        return objection_to_error(error)
     if reason := objection_to_trial(config, attention.calls, attention.windows):
         return reason
     gaps = (logits.float().log_softmax(-1) - expected.log_softmax(-1)).abs()

@@ -12,8 +12,6 @@ import torch
 from transformers import AttentionInterface
 
 _NAME = "infotree_paths"
-# What a model raises when it is called in a way that it was not written for.
-REFUSALS = (NotImplementedError, TypeError, KeyError, ValueError, AttributeError)
 
 
 @contextmanager
@@ -43,6 +41,18 @@ def causal_lm(model: Any) -> Any:
     return next(module for module in model.modules() if hasattr(type(module), "base_model_prefix"))
 
 
+def last_tokens(count: int) -> slice:
+    """Return a value for `logits_to_keep`. Given an integer, Gemma 4 drops the other tokens before its last layers."""
+    return slice(-count, None)  # a tensor would have to be on the head's device
+
+
+def objection_to_error(error: Exception) -> str:
+    """Return the reason that a trial's error gives. A model may raise anything when it is called in a new way."""
+    if isinstance(error, torch.OutOfMemoryError):
+        raise error
+    return str(error) if isinstance(error, NotImplementedError) else f"a trial raised {type(error).__name__}: {error}"
+
+
 def objection_to_config(model: Any) -> str | None:
     """Return a reason why the model cannot attend by paths that a short trial would miss, or None."""
     inner = causal_lm(model)
@@ -65,11 +75,9 @@ def objection_to_trial(config: Any, calls: int, windows: set[int | None]) -> str
 def _attention(
     module: Any, query: torch.Tensor, key: torch.Tensor, value: torch.Tensor, mask: Any, **kwargs: Any
 ) -> tuple[torch.Tensor, None]:
-    takes_sinks = getattr(kwargs.get("tree_paths"), "takes_sinks", False)
-    sinks = {"sinks": kwargs.pop("s_aux", None)} if takes_sinks else {}
-    if extras := [name for name in ("softcap", "s_aux", "position_bias") if kwargs.get(name) is not None]:
+    if extras := [name for name in ("softcap", "position_bias") if kwargs.get(name) is not None]:
         raise NotImplementedError(f"its attention uses {extras[0]}")
     if mask is not None or "tree_paths" not in kwargs:
         raise NotImplementedError("it makes its own attention mask")
-    options = {"scale": kwargs.get("scaling"), "dropout_p": kwargs.get("dropout", 0.0), **sinks}
+    options = {"scale": kwargs.get("scaling"), "dropout_p": kwargs.get("dropout", 0.0), "sinks": kwargs.get("s_aux")}
     return kwargs["tree_paths"].attend(query, key, value, kwargs.get("sliding_window"), **options), None

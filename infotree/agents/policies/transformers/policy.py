@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 
-from infotree.agents.policies.loading import load_processing
+from infotree.agents.policies.loading import load_processing, model_class
 from infotree.agents.policies.transformers.cached_stream import CachedStream, why_not_cached
 from infotree.agents.policies.transformers.drafts import Draft, extend, sampling_mode
 from infotree.agents.policies.transformers.picture_inputs import picture_inputs, reads_pictures_plainly
@@ -19,6 +19,14 @@ from infotree.agents.vision import tokenizer_of, vision_of
 logger = logging.getLogger(__name__)
 
 _objections: WeakKeyDictionary[Any, str | None] = WeakKeyDictionary()  # cached, as a trainer makes a policy each step
+
+
+def take_cache_warning(model: Any) -> str | None:
+    """Try the cache on a model. If it fails, the first caller alone gets the words that follow "This model"."""
+    if model in _objections:
+        return None
+    reason = _objections[model] = why_not_cached(model)
+    return reason and f"reads its whole context again for each turn, because {reason}"
 
 
 class TransformersPolicy:
@@ -52,11 +60,9 @@ class TransformersPolicy:
     @classmethod
     def load(cls, name: str, batch_size: int = 128) -> "TransformersPolicy":
         """Load the model or LoRA adapter of this name or folder, on the GPUs if there are any."""
-        from transformers import AutoModelForCausalLM, AutoModelForImageTextToText
-
         options = {"device_map": "auto", "dtype": "auto"} if torch.cuda.is_available() else {"dtype": torch.float32}
         processing = load_processing(name)
-        kind: Any = AutoModelForImageTextToText if vision_of(processing) else AutoModelForCausalLM
+        kind = model_class(name, vision_of(processing) is not None)
         return cls(kind.from_pretrained(name, **options), processing, batch_size)
 
     def generate(self, requests: Sequence[Request]) -> list[Completion]:
@@ -64,10 +70,8 @@ class TransformersPolicy:
 
     def stream(self) -> Stream:
         """Return a stream with its own cache. Clear the stream, or take a new one, when the weights change."""
-        if self.model not in _objections:
-            _objections[self.model] = why_not_cached(self.model)
-            if reason := _objections[self.model]:
-                logger.warning("This model reads its whole context again for each turn, because %s.", reason)
+        if warning := take_cache_warning(self.model):
+            logger.warning("This model %s.", warning)
         if _objections[self.model]:
             return BatchStream(self._generate_padded)
         cached = CachedStream(self.model, self.tokenizer, self.batch_size, self._vision)
