@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 from infotree.envs.base import ToolEnv
 from infotree.envs.graders.math import boxes, is_correct, is_readable
 from infotree.envs.task_env import Task
-from infotree.envs.tasks.columns import answer_text, make_tasks
+from infotree.envs.tasks.columns import answer_text, make_tasks, saved_list
 from infotree.envs.tasks.sharing import shared
 from infotree.envs.tasks.tables import Table, read_tables
 from infotree.envs.tools import PythonTool
@@ -77,7 +77,7 @@ class MathEnv(PythonTool, ToolEnv):
 
     def _make_task(self, task_id: str, problem: str, answer: Any, metadata: dict[str, Any]) -> Task:
         prompt = f"{_OTHER_INSTRUCTIONS.sub('', problem).strip()}\n\n{self._instruction}".strip()
-        return Task(task_id, prompt, _gold(answer_text(answer)), metadata)
+        return Task(task_id, prompt, _gold(answer_text(saved_list(answer))), metadata)
 
 
 def _gold(text: str) -> str:

@@ -1,7 +1,5 @@
 """`InfoTree/SearchQA-v0`: any set of questions with short answers, such as HotpotQA or MuSiQue, with a search tool."""
 
-import ast
-import json
 import re
 from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar
@@ -10,7 +8,7 @@ from infotree.envs.benchmarks.questions import QuestionEnv, cell_of, groups_of, 
 from infotree.envs.graders.overlap import exact_match, token_f1
 from infotree.envs.graders.replies import final_answer
 from infotree.envs.task_env import Task
-from infotree.envs.tasks.columns import answer_text
+from infotree.envs.tasks.columns import answer_text, saved_list
 from infotree.envs.web import SearchTool
 
 _PUBLISHED = {"supporting_facts", "question_decomposition"}  # columns that mark HotpotQA and MuSiQue
@@ -62,21 +60,6 @@ def _answers(cell: Any) -> list[Any]:
     """Return the answers in a cell: a single answer, a list, a list saved as text, or SQuAD's or Search-R1's object."""
     if isinstance(cell, Mapping):
         cell = cell.get("text", cell.get("target", cell))
-    if isinstance(cell, str) and re.fullmatch(r"""\[\s*(["'].*["']\s*)?\]""", cell.strip(), re.DOTALL):
-        cell = _saved_list(cell.strip())
+    cell = saved_list(cell)
     items = cell if isinstance(cell, list | tuple) else [cell]
     return [item for item in items if item is not None and str(item).strip()]
-
-
-def _saved_list(text: str) -> Any:
-    try:
-        return json.loads(text)
-    except ValueError:
-        pass
-    try:
-        # NumPy prints a list without commas, and Python would join its strings into one.
-        if not re.search(r"""["']\s+["']""", text):
-            return ast.literal_eval(text)
-    except (ValueError, SyntaxError):
-        pass
-    raise ValueError(f'the answers {text!r:.80} cannot be read as a list. Write them as JSON, such as ["a", "b"].')

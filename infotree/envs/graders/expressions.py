@@ -15,6 +15,12 @@ from sympy.core.evalf import PrecisionExhausted
 
 from infotree.envs.graders.notation import is_balanced, without_thousands
 
+# The digits that repeat have a bar over them all, or a dot over the first and the last.
+_REPEATING = re.compile(
+    r"(?<![\d.])(\d*)\.(\d*) ?"
+    r"(\\(?:overline|bar) ?(?:\{ ?\d+ ?\}|\d)|\\dot ?(?:\{\d\}|\d)(?:\d* ?\\dot ?(?:\{\d\}|\d))*+"
+    r"|(?:\d[\u0304\u0305])++|\d\u0307(?:\d+\u0307)*+)(?! ?[\d_])"
+)
 _REWRITES = [
     (re.compile(pattern), replacement)
     for pattern, replacement in [
@@ -88,6 +94,7 @@ def read(text: str) -> Any:
     if not is_balanced(text) or _DROPPED.search(text):
         return None
     text = without_thousands(text) if not re.search(r"[(\[]", text) else text
+    text = _REPEATING.sub(_as_fraction, text)
     for pattern, replacement in _REWRITES:
         text = pattern.sub(replacement, text)
     text = _LETTER.sub(_as_factor, _with_braces(text))
@@ -97,6 +104,13 @@ def read(text: str) -> Any:
     except Exception:
         return None
     return value if isinstance(value, sympy.Basic | sympy.MatrixBase) else None
+
+
+def _as_fraction(match: re.Match[str]) -> str:
+    """Write a repeating decimal as a fraction."""
+    head, period = match[1] + match[2], re.sub(r"\D", "", match[3])
+    denominator = "9" * len(period) + "0" * len(match[2])
+    return rf"(\frac{{{int(head + period) - int(head or 0)}}}{{{denominator}}})"
 
 
 def _as_factor(match: re.Match[str]) -> str:

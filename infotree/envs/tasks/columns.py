@@ -1,5 +1,7 @@
 """Turning rows into tasks: finding the prompt, answer and id columns, and validating their cells."""
 
+import ast
+import json
 import math
 import re
 import unicodedata
@@ -20,6 +22,9 @@ _REGIONAL_NUMBER = re.compile(r"-?\d+(?:[.\s]\d{3})*,\d+(?:[eE][-+]?\d+|\s?%)?|-
 _MONTH = "(?:Jan|Feb|Mar|Mrz|Apr|Ma[yi]|Jun|Jul|Aug|Sep|O[ck]t|Nov|De[cz])"
 _SPREADSHEET_DATE = re.compile(rf"\d\d?(?:-|\. ?){_MONTH}|{_MONTH}-\d\d", re.IGNORECASE)
 _SPREADSHEET_ROUNDED = re.compile(r"-?\d[.,]\d+E\+\d\d")
+_SAVED_LIST = re.compile(r"""\[\s*(["'].*["']\s*)?\]""", re.DOTALL)
+# An escape that JSON and Python write, or else a backslash that was never escaped, as in ["\frac12"].
+_BACKSLASH = re.compile(r"""(\\(?:[\\"'/]|u[\da-fA-F]{4}|x[\da-f]{2}|n(?!(?:eq?|u|ot|otin)\b)|[rt](?![a-z])))|\\""")
 _TOTAL = re.compile(
     r"\s*(?:(?:grand |sub-?)?total[es]?|sum|summe|gesamt|somme|totaal|average|count|итого|合计|合計)"
     r"(?: rows)?[\s:]*(?:(?<=:|\s)\(?\d+(?: \w+)?\)?)?\s*",
@@ -85,6 +90,24 @@ def answer_text(cell: Any) -> str:
         )
     # As text, the number 5e-1 would be read as 5e minus 1.
     return format(Decimal(text), "f") if isinstance(cell, float) and "e" in text.lower() else text
+
+
+def saved_list(cell: Any) -> Any:
+    """Return the list that a cell holds as text, such as `["343"]`, or else the cell. `[1, 2]` is not such a list."""
+    if not (isinstance(cell, str) and _SAVED_LIST.fullmatch(cell.strip())):
+        return cell
+    text = _BACKSLASH.sub(lambda match: match[1] or "\\\\", cell.strip())
+    try:
+        return json.loads(text)
+    except ValueError:
+        pass
+    try:
+        # NumPy prints a list without commas, and Python would join its strings into one.
+        if not re.search(r"""["']\s+["']""", text):
+            return ast.literal_eval(text)
+    except (ValueError, SyntaxError):
+        pass
+    raise ValueError(f'the answers {cell!r:.80} cannot be read as a list. Write them as JSON, such as ["a", "b"].')
 
 
 def _refuse_doubtful(role: str, cell: Any) -> None:

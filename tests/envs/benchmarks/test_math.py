@@ -35,6 +35,29 @@ def hub(monkeypatch):
     return held
 
 
+@pytest.mark.parametrize(
+    ("cell", "gold"),
+    [
+        ('["343"]', "343"),
+        (" ['343'] ", "343"),
+        (r'["\\frac{1}{2}"]', r"\frac{1}{2}"),
+        (r'["\frac{1}{2}\times\sqrt2"]', r"\frac{1}{2}\times\sqrt2"),
+        (r'["x\neq\u03c0"]', r"x\neqπ"),
+        ('["[1, 2]"]', "[1, 2]"),
+        ("[1, 2]", "[1, 2]"),
+    ],
+)
+def test_a_ground_truth_may_be_a_list_saved_as_text(cell, gold):
+    env = gym.make("InfoTree/Math-v0", data=[{"prompt": "P", "reward_model": {"ground_truth": cell}}])
+    assert env.unwrapped.tasks[0].answer == gold
+    assert reward(env, 0, rf"\boxed{{{gold}}}") == 1
+
+
+def test_a_saved_list_of_several_answers_is_refused_as_a_list_is():
+    with pytest.raises(ValueError, match=r"row 1: the answer must be one text or number, not \['1', '2'\]"):
+        gym.make("InfoTree/Math-v0", data=[{"prompt": "P", "ground_truth": '["1", "2"]'}])
+
+
 def test_the_first_example(write, monkeypatch):
     monkeypatch.chdir(write("aime2024.jsonl", [{"problem": f"P{i}", "answer": str(201 + i)} for i in range(4)]).parent)
     env = gym.make("InfoTree/AIME-v0", data="aime2024.jsonl", executor="local", max_tool_calls=5, tool_timeout=10)

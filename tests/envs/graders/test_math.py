@@ -74,6 +74,12 @@ EQUAL = [
     (r"(\sqrt2, 0.3)", "(1.4142135623730951, 0.30000000000000004)"),
     ("7", "6.999999999999999"),
     ("9", r"\phantom{0}9"),
+    *((third, r"\frac13") for third in (r"0.\overline{3}", r".\overline 3", r"0.\bar{3}", r"0.\dot3", "0.3\u0305")),
+    (r"\frac16", r"0.1\overline{6}"),
+    (r"0.\overline{3}", r"0.3\overline{33}"),
+    (r"-12.0\overline{45}", r"-\frac{265}{22}"),
+    (r"0.\dot{1}4285\dot{7}", r"\frac17"),
+    (r"(0.\overline{09}, 1)", r"(\frac{1}{11}, 0.\overline{9})"),
     *((r"15\mbox{ cm}^2", area) for area in ("15", "15 square centimeters", r"15\text{ sq. cm}", r"15\text{ units}")),
 ]
 DIFFERENT = [
@@ -94,6 +100,8 @@ DIFFERENT = [
     ("0", r"\emptyset"),
     ("52_8", "52_9"),
     (r"\frac13", "0.333333"),
+    *((r"0.\overline{3}", other) for other in ("0.3", "0", "3", r"0.0\overline{3}", r"0.\overline{30}")),
+    (r"0.1\overline{6}", r"0.\overline{16}"),
     ("10^{-30}", "10^{-31}"),
     ("1000000001", "1000000000.0"),
     ("(1,2)", "(2,1)"),
