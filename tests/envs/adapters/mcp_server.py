@@ -12,7 +12,7 @@ import anyio
 from mcp import MCPError
 from mcp.server.mcpserver import Context, Image, MCPServer
 from mcp.server.mcpserver.exceptions import ToolError
-from mcp.types import ToolAnnotations
+from mcp.types import CallToolResult, TextContent, ToolAnnotations
 
 server = MCPServer("counter", log_level="CRITICAL")
 counts = collections.Counter()  # by session
@@ -69,6 +69,12 @@ def note(text: str) -> str:
     with open("notes", "a") as file:
         file.write(text + os.environ.get("MARK", ""))
     return Path("notes").read_text()
+
+
+@server.tool()
+def find(texts: list[str], data: dict) -> CallToolResult:
+    """Give these texts and this structured content."""
+    return CallToolResult(content=[TextContent(type="text", text=text) for text in texts], structured_content=data)
 
 
 @server.tool()

@@ -56,6 +56,20 @@ def have_ended(pids, seconds=10):
     return not any(map(is_alive, pids))
 
 
+def test_structured_content_is_shown_unless_the_text_repeats_it(start, url):
+    env, jar = start(url, state="session"), {"name": "Café", "n": 1}
+    assert call(env, "find", texts=["Found 1 jar."], data=jar) == 'Found 1 jar.\n{"name": "Café", "n": 1}'
+    assert call(env, "find", texts=[], data=jar) == '{"name": "Café", "n": 1}'
+    assert call(env, "find", texts=["1"], data={"result": [1, 2]}) == '1\n{"result": [1, 2]}'
+    for texts, data in [
+        (["Found.", '{\n  "n": 1,\n  "name": "Caf\\u00e9"\n}'], jar),
+        (["5"], {"result": 5}),
+        (["5"], {"content": "5"}),
+        (["a", '{"n": 1}'], {"result": ["a", {"n": 1}]}),
+    ]:
+        assert call(env, "find", texts=texts, data=data) == "\n".join(texts)
+
+
 def test_each_branch_has_a_session_of_its_own(start, url):
     env = start(url, state="session")
     assert call(env, "add", n=1) == "1"

@@ -215,9 +215,36 @@ def _text(result: Any) -> str:
         inner = getattr(block, "resource", block)
         text = _picture(block.data) if block.type == "image" else getattr(inner, "text", None)
         parts.append(f"[{block.type}: {getattr(inner, 'uri', 'not shown')}]" if text is None else text)
-    if not parts and result.structured_content is not None:
-        return json.dumps(result.structured_content, ensure_ascii=False)
+    if (data := result.structured_content) is not None and not _says_the_same(parts, data):
+        text = json.dumps(data, ensure_ascii=False)
+        for block in result.content:  # some servers repeat a picture's or a file's bytes here
+            encoded = getattr(block, "data", None) or getattr(getattr(block, "resource", None), "blob", "")
+            text = text.replace(f'"{encoded}"', '"..."') if encoded else text
+        parts.append(text)
     return pictures.Illustrated(*parts) if any(map(pictures.is_picture, parts)) else "\n".join(parts)
+
+
+def _says_the_same(parts: list[Any], data: Any) -> bool:
+    """Return whether a result's texts already hold its structured content.
+
+    The SDKs wrap a value that is not an object, as in `{"result": 5}`, and write each item of a list as its own text.
+    """
+    texts = [part for part in parts if isinstance(part, str)]
+    if not texts:
+        return False
+    values = [data, *data.values()] if isinstance(data, dict) and len(data) == 1 else [data]
+    return any(
+        any(_spells(text, value) for text in [*texts, "\n".join(texts)])
+        or (isinstance(value, list) and len(value) == len(texts) and all(map(_spells, texts, value)))
+        for value in values
+    )
+
+
+def _spells(text: str, value: Any) -> bool:
+    try:
+        return text == value or json.loads(text) == value
+    except (ValueError, RecursionError):
+        return False
 
 
 def _picture(data: str) -> Any:
