@@ -54,6 +54,27 @@ def bash(env, command):
     return env.step(tool_call("bash", command=command))[0]
 
 
+def test_harborignore_keeps_files_out_of_the_upload(start, tmp_path):
+    kept = ["a.txt", "deep/b.log", "deep/local.py", "keep.log"]
+    dropped = ["a.log", "local.py", "cache/keep.log", "deep/cache/c", "deep/a.txt"]
+    listed = "$(cd /tests; find . ! -type d ! -name test.sh -printf '%P\\n' | LC_ALL=C sort | xargs)"
+    check = f'#!/bin/bash\n[ "{listed}" = "{" ".join(kept)}" ]; echo $((1 - $?)) > /logs/verifier/reward.txt'
+    rules = {
+        ".harborignore": "a.txt",  # Harbor reads none outside tests/ and solution/
+        "tests/.harborignore": "\ufeff*.log\r\n# notes\r\n!keep.log\r\n/local.py\r\ncache/\r\n",
+        "tests/deep/.harborignore": "!b.log\na.txt",
+    }
+    env = start({f"tests/{name}": "" for name in kept + dropped} | rules | {"tests/test.sh": check})
+    (tmp_path / "0/tests/link").symlink_to("a.log")
+    (tmp_path / "0/tests/cache/outside").symlink_to(tmp_path)
+    assert env.step("Done.")[1] == 1
+
+
+def test_an_ignored_test_script_is_an_error(tmp_path):
+    with pytest.raises(ValueError, match=r"\.harborignore excludes tests/test\.sh"):
+        HarborEnv(write(tmp_path, {"tests/.harborignore": "*.sh"}))
+
+
 def test_folders_become_tasks(tmp_path, caplog):
     toml = '\ufeff[metadata]\r\ndifficulty = "easy"\r\nhint = "42"\r\n[agent]\r\ntimeout_sec = "90"\r\ntimeout = 1\r\n'
     text = "<!-- canary GUID 1 -->\r\n# CANARY\r\n\r\nCafé.\r\n# canary birds\r\n".encode("utf-16")

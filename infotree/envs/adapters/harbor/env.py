@@ -108,7 +108,7 @@ class HarborEnv(BashTool):
             raise UnusableTaskError(task.id, "its image has files in /tests, where the model could read them")
         files = spec.folder / "environment"
         if files.is_dir() and not (files / "Dockerfile").exists():
-            verifier.upload(self._machine, files, self._workdir)
+            verifier.upload(self._machine, files, files.rglob("*"), self._workdir)
         # Harbor passes the entrypoint a command that waits for ever. Ours exits, but jobs that the entrypoint started
         # keep running.
         if image.entrypoint and self._execute(task, [*image.entrypoint, "sh", "-c", "true"], COMMAND_TIMEOUT) != 0:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from infotree.envs.adapters.harbor import config
+from infotree.envs.adapters.harbor.ignoring import is_ignored
 from infotree.envs.task_env import GROUPINGS, Task
 from infotree.envs.tasks.files.text import decode
 
@@ -119,6 +120,8 @@ def _skip_reasons(
         yield f"it needs the variable {error.args[0]}: set it, and name it in pass_env"
     if not (script := folder / "tests" / "test.sh").is_file():
         raise ValueError(f"{folder} has no tests/test.sh.")
+    if is_ignored(script, folder):
+        raise ValueError(f"{folder}: a .harborignore excludes tests/test.sh.")
     if network is None and environment.network != "no-network":
         # Without a network, such tests would give 0 to every answer.
         remedy = "pass network=True, or network=False to run it without"

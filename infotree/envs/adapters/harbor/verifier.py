@@ -5,9 +5,10 @@ import json
 import math
 import secrets
 import tarfile
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 
+from infotree.envs.adapters.harbor.ignoring import verifier_files
 from infotree.errors import InfrastructureError, SandboxError
 from infotree.executors.base import Exit, Machine
 
@@ -43,11 +44,11 @@ def execute(machine: Machine, argv: Sequence[str], workdir: str, variables: Mapp
     return machine.execute(["bash", "-c", script, "bash", workdir, *assignments, *argv], timeout)
 
 
-def upload(machine: Machine, folder: Path, target: str) -> None:
-    """Copy a part of a task's folder to the machine."""
+def upload(machine: Machine, folder: Path, paths: Iterable[Path], target: str) -> None:
+    """Copy these paths, which are in a part of a task's folder, to the machine."""
     archive = io.BytesIO()
     with tarfile.open(fileobj=archive, mode="w") as tar:
-        for path in sorted(folder.rglob("*")):
+        for path in sorted(paths):
             entry = tar.gettarinfo(path, path.relative_to(folder).as_posix())
             entry.uid, entry.gid, entry.uname, entry.gname = 0, 0, "", ""
             if entry.issym() and not path.resolve().is_relative_to(folder.resolve()):
@@ -74,7 +75,7 @@ def verify(
     machine: Machine, tests: Path, workdir: str, variables: Mapping[str, str], timeout: float, key: str | None
 ) -> float:
     _python(machine, _CLEAR)
-    upload(machine, tests, "/tests")
+    upload(machine, tests, verifier_files(tests), "/tests")
     ended = execute(machine, ["/tests/test.sh"], workdir, variables, timeout)
     try:
         if ended.code is None:
@@ -114,8 +115,8 @@ def _read(machine: Machine, path: str) -> str | None:
         raise ValueError(f"{path} cannot be read ({error.strerror})") from None
 
 
-def _mentions(folder: Path, word: bytes) -> bool:
-    return any(word in path.read_bytes() for path in folder.rglob("*") if path.is_file())
+def _mentions(tests: Path, word: bytes) -> bool:
+    return any(word in path.read_bytes() for path in verifier_files(tests) if path.is_file())
 
 
 def _python(machine: Machine, code: str, *arguments: str) -> None:
