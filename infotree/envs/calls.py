@@ -37,6 +37,11 @@ def tool_call(name: str, /, **arguments: Any) -> str:
     return _OPEN + json.dumps({"name": name, "arguments": arguments}, ensure_ascii=False) + _CLOSE
 
 
+def malformed_call(error: str) -> str:
+    """Return an action that stands for a call which could not be read. The environment shows `error` to the model."""
+    return _OPEN + json.dumps({"malformed": error}) + _CLOSE
+
+
 def parse_calls(action: str, tools: Container[str] = ()) -> list[ToolCall | MalformedCall]:
     """Parse all tool calls of a turn, in linear time. A turn without calls is a final answer.
 
@@ -71,8 +76,10 @@ def _call_at(action: str, start: int) -> tuple[ToolCall | MalformedCall, int]:
 def _untagged(text: str, tools: Container[str]) -> list[ToolCall | MalformedCall]:
     """Parse a call without tags: JSON, bare or in one code fence, that names a tool and its arguments.
 
-    If the JSON has the wrong shape, return a `MalformedCall` that tells the model the expected format.
+    If the JSON has the wrong shape, or only a closing tag, return a `MalformedCall` that tells the model the format.
     """
+    if text.endswith(_CLOSE) and tools:
+        return [MalformedCall(f"{_SHAPE}, and each call stands between {_OPEN} and {_CLOSE}")]
     if fence := _FENCE.fullmatch(text):
         text = fence[1].strip()
     if not text.removeprefix("[").lstrip().startswith("{") or not _WITH_ARGUMENTS.search(text):
@@ -89,6 +96,8 @@ def _untagged(text: str, tools: Container[str]) -> list[ToolCall | MalformedCall
 def _read_call(body: str) -> ToolCall | MalformedCall:
     try:
         call = _read_json(body)
+        if isinstance(call, dict) and list(call) == ["malformed"]:
+            return MalformedCall(str(call["malformed"])[:400])
         if not isinstance(call, dict) or not isinstance(call.get("name"), str):
             return MalformedCall(_SHAPE)
         arguments = call.get("arguments", {})

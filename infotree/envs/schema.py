@@ -7,12 +7,13 @@ import math
 import re
 import typing
 from collections.abc import Callable
-from typing import Any, TypeVar, overload
+from typing import Annotated, Any, TypeVar, overload
 
 F = TypeVar("F", bound=Callable[..., Any])
 
 _SECTION = re.compile(r"^(Args|Arguments|Returns|Raises|Yields):[ \t]*$", re.MULTILINE)
 _ARGUMENT = re.compile(r"(\w+)(?: *\(.*?\))?:(.*)")
+_MOST_INLINED = 100  # references in one schema; definitions that share definitions could grow without bound
 
 
 @overload
@@ -42,6 +43,7 @@ class Tool:
 
     def __init__(self, name: str, method: Callable[..., Any]) -> None:
         import pydantic  # here, so that `import infotree` stays quick
+        from pydantic.fields import FieldInfo
 
         self._name = name
         self.cost: float = method.__dict__["_tool_cost"]
@@ -50,17 +52,23 @@ class Tool:
             raise TypeError(f"The tool {name!r} needs a docstring: it is all that the model knows of it.")
         hints = typing.get_type_hints(method, include_extras=True)
         fields: dict[str, Any] = {}
+        self._python_defaults: set[str] = set()  # the parameters that Python fills in, as against pydantic
         for parameter in list(inspect.signature(method).parameters.values())[1:]:
             key = parameter.name
             if key not in hints or parameter.kind not in (parameter.POSITIONAL_OR_KEYWORD, parameter.KEYWORD_ONLY):
                 raise TypeError(f"The parameter {key!r} of the tool {name!r} must be a named one with a type hint.")
-            default = ... if parameter.default is parameter.empty else parameter.default
+            hint, settings = hints[key], dict[str, Any]({"description": notes[key]} if key in notes else {})
+            if isinstance(parameter.default, FieldInfo):
+                hint = Annotated[hint, parameter.default]
+            elif parameter.default is not parameter.empty:
+                settings["default"] = parameter.default
+                self._python_defaults.add(key)
             # The alias lets a parameter have a name that pydantic keeps for itself, such as `json` or `schema`.
-            fields[f"arg_{key}"] = (hints[key], pydantic.Field(default, alias=key, description=notes.get(key)))
+            fields[f"arg_{key}"] = (hint, pydantic.Field(alias=key, **settings))
         self._names = [field.removeprefix("arg_") for field in fields]
         try:
             self._model = pydantic.create_model(name, **fields)
-            parameters = self._model.model_json_schema()
+            parameters = inlined(self._model.model_json_schema())
         except pydantic.PydanticUserError as error:
             raise TypeError(f"The tool {name!r} has a parameter whose type cannot be written as JSON.") from error
         for part in (parameters, *parameters["properties"].values()):
@@ -86,7 +94,45 @@ class Tool:
         except pydantic.ValidationError as error:
             faults = [(".".join(map(str, fault["loc"]))[:80], fault["msg"]) for fault in error.errors()[:5]]
             raise ValueError("; ".join(f"{where}: {what}" if where else what for where, what in faults)) from None
-        return {key: getattr(checked, f"arg_{key}") for key in arguments}
+        passed = [*arguments, *(key for key in self._names if key not in self._python_defaults)]
+        return {key: getattr(checked, f"arg_{key}") for key in passed}
+
+
+def inlined(schema: dict[str, Any]) -> dict[str, Any]:
+    """Return a JSON schema with each `$ref` replaced by its target, since many chat templates follow no references.
+
+    A recursive reference stays, and then so do the definitions.
+    """
+    count, kept = 0, False
+
+    def resolve(part: Any, within: tuple[str, ...]) -> Any:
+        nonlocal count, kept
+        if isinstance(part, list):
+            return [resolve(each, within) for each in part]
+        if not isinstance(part, dict):
+            return part
+        if isinstance(reference := part.get("$ref"), str):
+            target = _target(schema, reference)
+            if isinstance(target, dict) and reference not in within and count < _MOST_INLINED:
+                count += 1
+                merged = {key: each for key, each in target.items() if key != "title"}
+                merged |= {key: each for key, each in part.items() if key != "$ref"}
+                return resolve(merged, (*within, reference))
+            kept = True
+        repeated = "discriminator" if "oneOf" in part else None  # it only lists the references of a union's members
+        return {key: resolve(each, within) for key, each in part.items() if key != repeated}
+
+    definitions = {key: schema[key] for key in ("$defs", "definitions") if key in schema}
+    resolved = resolve({key: part for key, part in schema.items() if key not in definitions}, ("#",))
+    return resolved | definitions if kept else resolved
+
+
+def _target(schema: Any, reference: str) -> Any:
+    """Return the part of a schema that a reference such as `#/$defs/Stay` points to, or None."""
+    document, *path = reference.split("/")
+    for key in path:
+        schema = schema.get(key.replace("~1", "/").replace("~0", "~")) if isinstance(schema, dict) else None
+    return schema if document == "#" else None
 
 
 @functools.cache

@@ -47,6 +47,7 @@ def test_a_call_without_its_tags_runs(form):
         BARE.replace("arguments", "parameters"),
         BARE[:-3],
         f"[{BARE}]",
+        f"Let me see. {BARE}</tool_call>",
         f"{BARE}\n{BARE}",
         f'{{"type": "function", "function": {BARE}}}',
     ],

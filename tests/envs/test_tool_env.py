@@ -1,10 +1,11 @@
 import json
 import time
-from typing import Literal
+from typing import Annotated, Literal
 
 import gymnasium as gym
 import pytest
 from gymnasium.utils.env_checker import check_env
+from pydantic import Field
 
 from infotree import Task, ToolEnv, tool, tool_call
 from infotree.envs.calls import ToolCall, parse_calls
@@ -95,6 +96,29 @@ def test_the_schema_comes_from_hints_and_docstring():
             },
         },
     }
+
+
+def test_a_pydantic_field_gives_its_default_its_bounds_and_its_description():
+    class Shop(CounterEnv):
+        @tool
+        def order(
+            self,
+            to: Annotated[str, Field(description="Who gets it.")],
+            n: int = Field(gt=0),
+            size: str = Field(default="small", description="The cup."),
+            extras: list[str] = Field(default_factory=list),  # noqa: B008
+        ) -> str:
+            """Order."""
+            extras.append("lid")
+            return f"{to} {n} {size} {extras}"
+
+    env = started(Shop)
+    assert [env.step(tool_call("order", to="A", n=1))[0] for _ in range(2)] == ["A 1 small ['lid']"] * 2
+    assert env.step(tool_call("order", to="A", n=2, size="big"))[0] == "A 2 big ['lid']"
+    assert "n: Input should be greater than 0" in env.step(tool_call("order", to="A", n=0))[0]
+    schema = env.reset()[1]["tools"][-1]["function"]["parameters"]
+    assert (schema["required"], schema["properties"]["to"]["description"]) == (["to", "n"], "Who gets it.")
+    assert schema["properties"]["size"] == {"type": "string", "default": "small", "description": "The cup."}
 
 
 def test_editing_info_does_not_change_the_env():

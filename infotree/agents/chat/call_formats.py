@@ -1,7 +1,5 @@
 """Readers that rewrite a model family's tool calls in the one format that environments read."""
 
-import ast
-import copy
 import json
 import logging
 import re
@@ -9,8 +7,9 @@ from collections.abc import Callable
 from typing import Any
 
 from infotree.agents.chat import harmony
+from infotree.agents.chat.call_syntax import CallList, FunctionTags, GemmaBraces, KeyValueTags, tagged
 from infotree.agents.chat.template import ChatTemplate, Tools
-from infotree.envs.calls import tool_call
+from infotree.envs.calls import malformed_call, tool_call
 
 logger = logging.getLogger(__name__)
 
@@ -19,7 +18,8 @@ Reader = Callable[[str, Tools], str]  # turns a turn's text (no think block or e
 _FENCED_PYTHON = re.compile(r"^ {0,3}```(?:python3?|py)[ \t]*\r?\n(.*?)^ {0,3}```", re.DOTALL | re.MULTILINE)
 _BARE_CALL = re.compile(r'\{\s*(?:"type"\s*:\s*"function"\s*,\s*)?"name"\s*:')
 _PYTHON_TAG = "<|python_tag|>"
-_LIST_START, _LIST_END = "<|tool_call_start|>", "<|tool_call_end|>"
+_BROKEN_BARE_CALL = 'the call is not valid JSON. Write it as {"name": "NAME", "parameters": {"ARGUMENT": "VALUE"}}'
+_BROKEN_BODY = 'the message to a tool must be one JSON object, such as {"ARGUMENT": "VALUE"}'
 _CALL_TAG = re.compile(r"<[^<>/]*tool.?call[^<>]*>")
 
 
@@ -35,8 +35,15 @@ def native_reader(tokenizer: Any, template: ChatTemplate) -> Reader | None:
             return _read_tagged
         if '{"name":"probe","parameters":' in sample:
             return _read_bare_json
-        if f"{_LIST_START}[probe(" in sample:
-            return _read_call_list
+        if "<tool_call><function=probe><parameter=x>" in sample:
+            return FunctionTags()
+        if "<tool_call>probe<arg_key>x</arg_key><arg_value>" in sample:
+            return KeyValueTags()
+        if '<|tool_call>call:probe{x:<|"|>' in sample:
+            return GemmaBraces()
+        if "<|tool_call_start|>[probe(" in sample:
+            unescaped = re.search(r"x=(.)a\\b", template.as_sampled("", [("probe", {"x": "a\\b"})])[0])
+            return CallList(unescaped[1] if unescaped else "")
         if reader := _library_reader(tokenizer, template):
             return reader
     logger.warning("The chat template's own tool-call format is unknown, so the prompt asks for <tool_call> tags.")
@@ -60,8 +67,8 @@ def _read_bare_json(text: str, tools: Tools) -> str:
         try:
             call, end = json.JSONDecoder(strict=False).raw_decode(text, match.start())
         except (ValueError, RecursionError):
-            return "".join(calls) + _malformed_call(text[match.start() :])
-        calls.append(_tagged(call["name"], call.get("parameters", call.get("arguments", {}))))
+            return "".join(calls) + malformed_call(_BROKEN_BARE_CALL)
+        calls.append(tagged(call["name"], call.get("parameters", call.get("arguments", {}))))
         match = _BARE_CALL.search(text, end)
     return "".join(calls)
 
@@ -78,34 +85,8 @@ def _read_harmony(text: str, tools: Tools) -> str:
             if recipient == "python" and not isinstance(arguments, dict):
                 arguments = {"code": body}
             name = recipient.removeprefix("functions.")
-            calls.append(_malformed_call(body) if arguments is None else _tagged(name, arguments))
+            calls.append(tagged(name, arguments) if isinstance(arguments, dict) else malformed_call(_BROKEN_BODY))
     return "".join(calls) or harmony.visible_text(text)
-
-
-def _read_call_list(text: str, tools: Tools) -> str:
-    """Read LFM2's calls, `[name(key='value'), ...]` between two tags. TRL's parser leaves escapes in the strings."""
-    _, tag, rest = text.partition(_LIST_START)
-    if not tag:
-        return text
-    source = rest.partition(_LIST_END)[0].strip()
-    for attempt in (source, source.replace("\n", "\\n")):  # some of its templates leave line breaks in strings
-        try:
-            calls: Any = ast.parse(attempt, mode="eval").body
-            if calls.elts and not any(call.args for call in calls.elts):
-                return "".join(_tagged(c.func.id, {k.arg: _literal(k.value) for k in c.keywords}) for c in calls.elts)
-        except (SyntaxError, ValueError, TypeError, AttributeError, RecursionError, MemoryError):
-            continue
-    return _malformed_call(source)
-
-
-def _literal(node: ast.expr) -> Any:
-    """Evaluate a Python literal or a JSON value. LFM2's templates write mappings as JSON."""
-    return ast.literal_eval(_JSONNames().visit(node))
-
-
-class _JSONNames(ast.NodeTransformer):
-    def visit_Name(self, node: ast.Name) -> ast.Constant:
-        return ast.Constant(json.loads(node.id))  # true, false or null
 
 
 def read_fenced(text: str) -> str:
@@ -114,16 +95,10 @@ def read_fenced(text: str) -> str:
 
 
 def _library_reader(tokenizer: Any, template: ChatTemplate) -> Reader | None:
-    """Return a reader that uses transformers' parser, if the tokenizer or TRL has a response template for it."""
-    if not (tag := _CALL_TAG.search(template.sample_call or "")):
+    """Return a reader that uses transformers' parser, if the tokenizer has a response template for it."""
+    tag = _CALL_TAG.search(template.sample_call or "")
+    if not tag or getattr(tokenizer, "response_template", None) is None:
         return None
-    if getattr(tokenizer, "response_template", None) is None:
-        try:
-            from trl.chat_template_utils import add_response_schema
-
-            tokenizer = add_response_schema(copy.copy(tokenizer))
-        except (ImportError, ValueError):
-            return None
     closing = "</think>" if template.opens_reasoning else ""  # the reasoning is already cut off
 
     def read(text: str, tools: Tools) -> str:
@@ -132,23 +107,13 @@ def _library_reader(tokenizer: Any, template: ChatTemplate) -> Reader | None:
                 closing + text + template.call_end, prefix=template.opening, tools=list(tools)
             )
             calls = [call["function"] for call in message.get("tool_calls", [])]
-            action = "".join(_tagged(call["name"], call.get("arguments") or {}) for call in calls)
+            action = "".join(tagged(call["name"], call.get("arguments") or {}) for call in calls)
             content = (message.get("content") or "").removesuffix(template.call_end)
         except (ValueError, TypeError, KeyError, RecursionError):
             action, content = "", text
         # The tag says whether the turn calls. A parser may drop a broken call, or see one in plain text.
         if tag[0] in text:
-            return action or _malformed_call(text.partition(tag[0])[2])
+            return action or malformed_call("the call cannot be read. Write it in the format that the prompt shows")
         return text if action else content
 
     return read
-
-
-def _tagged(name: Any, arguments: Any) -> str:
-    """Format a call. Unlike `tool_call`, keep a name or arguments of the wrong type, for the environment to report."""
-    return f"<tool_call>{json.dumps({'name': name, 'arguments': arguments})}</tool_call>"
-
-
-def _malformed_call(text: str) -> str:
-    """Return a call that the environment reports as malformed. The bare text would be graded as an answer."""
-    return f"<tool_call>{text}"

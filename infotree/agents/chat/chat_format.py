@@ -15,17 +15,19 @@ from typing import Any
 from infotree.agents.chat import harmony
 from infotree.agents.chat.call_formats import native_reader, read_fenced
 from infotree.agents.chat.encoding import Encoder
-from infotree.agents.chat.template import NEXT_PLAIN_TURN, PICTURE, ChatTemplate, Message, Results, Tools
+from infotree.agents.chat.template import GEMMA_THOUGHT, NEXT_PLAIN_TURN, PICTURE, ChatTemplate, Message, Results, Tools
+from infotree.agents.chat.tool_listing import fully_shown
 from infotree.agents.chat.unread_calls import UnreadCalls
 from infotree.agents.image_spans import Picture, Tokens
 from infotree.agents.vision import tokenizer_of, vision_of
-from infotree.envs.calls import ToolCall, tool_call
+from infotree.envs.calls import ToolCall, malformed_call, tool_call
 from infotree.envs.pictures import NOT_SHOWN
 
 logger = logging.getLogger(__name__)
 
 
 _MAX_CACHED_CHARS = 2000  # the tokens of a longer observation are not cached
+_TAGGED_CALL = tool_call("NAME", ARGUMENT="VALUE")
 _UNREAD_CALLS_ADVICE = (
     "Calls are read in the format of the tokenizer's chat template, or as <tool_call> JSON where it has none. "
     "Give the tokenizer the template that the model was trained with, or show the format in system_prompt."
@@ -95,10 +97,12 @@ class ChatFormat(TurnFormat):
         processor = tokenizer if vision_of(tokenizer) else None
         self._template = ChatTemplate(tokenizer_of(tokenizer), declared, template_kwargs or {}, processor)
         self._reader = native_reader(tokenizer_of(tokenizer), self._template)
+        self._unread_tag = None if self._reader else self._template.call_tag()
         self._has_warned = False
         self.unread_calls = UnreadCalls(_UNREAD_CALLS_ADVICE)  # kept here, as a trainer's many agents share one format
         super().__init__(tokenizer, self._template.stops.values())
         self._cached_between = functools.lru_cache(2048)(self._between)  # a game shows the same boards again and again
+        self._cached_listed = functools.lru_cache(1024)(self._listed)
         # A base model does not end its turn after a call, and no model does after a fence.
         self.stop_strings = ("</tool_call>", NEXT_PLAIN_TURN) * self._template.is_plain + ("```",) * fenced_python
 
@@ -123,10 +127,15 @@ class ChatFormat(TurnFormat):
         if pictures:
             first = next((message for message in messages if message["role"] == "user"), messages[-1])
             first["content"] = self._placeholders(pictures, "{}\n") + first["content"]
-        rendered = self._template.render(messages, list(tools) if self._reader and tools else None)
+        listed = [self._cached_listed(json.dumps(tool)) for tool in tools] if self._reader else []
+        rendered = self._template.render(messages, listed or None)
         bos = self._tokenizer.bos_token_id
         start = (bos,) if self._template.is_plain and self._tokenizer.encode("a")[0] == bos else ()
         return self._encode(rendered, "", pictures, start)
+
+    def _listed(self, tool_json: str) -> dict[str, Any]:
+        """Return a tool as the template must be given it."""
+        return self._defused(fully_shown(json.loads(tool_json), self._template.listing))
 
     def between(self, turn_ids: Sequence[int], results: Results | str) -> tuple[int, ...]:
         """Return the token ids from the end of a sampled turn to the start of the next.
@@ -195,6 +204,8 @@ class ChatFormat(TurnFormat):
         visible = self._visible_text(text)
         calling = text if self._template.is_harmony else visible  # Harmony's calls are separate messages
         action = self._reader(calling, tools) if self._reader and tools else visible
+        if tools and self._unread_tag and self._unread_tag in action and "<tool_call>" not in action:
+            return malformed_call(f"calls that start with {self._unread_tag} are not read here. Write {_TAGGED_CALL}")
         if self._runs_fenced_python(tools) and "<tool_call>" not in action:
             return read_fenced(visible) or action
         return action
@@ -224,6 +235,8 @@ class ChatFormat(TurnFormat):
     def _visible_text(self, text: str) -> str:
         if self._template.is_harmony:
             return harmony.visible_text(text)
+        if self._template.has_thought_channel:
+            text = _after_thought(text)
         if self._template.is_plain:
             text = text.partition(NEXT_PLAIN_TURN)[0]
         return text.split("</think>", 1)[-1] if self._starts_with_reasoning(text) else text
@@ -238,6 +251,17 @@ class ChatFormat(TurnFormat):
             lines.append("To run Python, write a fenced python code block and wait for its output.")
             tools = [tool for tool in tools if tool["function"]["name"] != "python"]
         if tools and not self._reader:
-            lines += ["You have these tools:", *(json.dumps(tool["function"], ensure_ascii=False) for tool in tools)]
-            lines.append(f"To call one, write {tool_call('NAME', ARGUMENT='VALUE')} and wait for its response.")
+            schemas = [self._defused(json.dumps(tool["function"], ensure_ascii=False)) for tool in tools]
+            lines += ["You have these tools:", *schemas]
+            lines.append(f"To call one, write {_TAGGED_CALL} and wait for its response.")
         return "\n".join(lines)
+
+
+def _after_thought(text: str) -> str:
+    """Drop Gemma 4's reasoning. After a tool's result, its opening tag is in the prompt and not in the turn."""
+    start, end = GEMMA_THOUGHT
+    thought, closed, rest = text.partition(end)
+    if text.lstrip().startswith(start):
+        return rest if closed else "".join(text.partition("<|tool_call>")[1:])
+    is_in_string = "<|tool_call>" in thought and thought.count('<|"|>') % 2
+    return rest if closed and not is_in_string else text

@@ -1,5 +1,7 @@
 """What a chat template does around a model's turn, found by rendering made-up conversations."""
 
+import contextlib
+import json
 import os
 import re
 from collections.abc import Iterable, Sequence
@@ -14,6 +16,7 @@ Tools = Sequence[dict[str, Any]]
 Results = Sequence[tuple[str, str]]  # (tool, output)
 
 PICTURE = "\ufdd1"  # a noncharacter, which stands where a picture goes
+GEMMA_THOUGHT = ("<|channel>", "<channel|>")  # Gemma 4's tags around its reasoning
 NEXT_PLAIN_TURN = "\nUser:"
 _PLAIN = (
     "{% for m in messages %}{% if m.role == 'assistant' %}Assistant: {{ m.content }}"
@@ -22,6 +25,7 @@ _PLAIN = (
 )
 _MARK = "mark7c1e"  # stands for the end of the model's turn
 _OUTPUT = "output5a2f"  # stands for text that must reach the model
+_TAG = re.compile(r"<[^<>/]+>|\[[A-Z_]+\]")
 _QUESTION = {"role": "user", "content": "question"}
 
 
@@ -44,6 +48,7 @@ class ChatTemplate:
         except (TemplateError, TypeError) as error:
             raise _unsupported(f"it cannot render a chat of plain text ({error})") from error
         self.opens_reasoning = self.opening.rstrip().endswith("<think>")
+        self.has_thought_channel = GEMMA_THOUGHT[1] in str(self._renderer.chat_template)
         # The tokens that end a turn, by their text. A generation config does not always list the template's own.
         self.stops = {tokenizer.decode([i]): i for i in [*stop_ids, tokenizer.eos_token_id] if i is not None}
         self._add_stops(self._ids("".join(harmony.TURN_ENDS)) if self.is_harmony else self._ids(after_answer)[:1])
@@ -60,6 +65,20 @@ class ChatTemplate:
         return self._renderer.apply_chat_template(
             messages, tools=tools, tokenize=False, add_generation_prompt=generation_prompt, **self._kwargs
         )
+
+    def listing(self, tool: dict[str, Any]) -> str:
+        """Return a prompt that offers this one tool."""
+        return self.render([_QUESTION], [tool])
+
+    def call_tag(self) -> str | None:
+        """Return the tag with which the template opens a call, if it writes calls and has such a tag."""
+        answer = self.render([_QUESTION, *_turn_then(_QUESTION)])
+        for arguments in (None, json.dumps({"x": _MARK})):  # DeepSeek's templates take them only as JSON text
+            with contextlib.suppress(TemplateError, TypeError, ValueError):
+                calling = self.render([_QUESTION, _calling_turn(["probe"], arguments)], generation_prompt=False)
+                tags = _TAG.findall(calling.partition(_MARK)[0]) if _MARK in calling else []
+                return next((tag for tag in tags if tag not in answer and "think" not in tag.lower()), None)
+        return None
 
     def shows_system_messages(self) -> bool:
         try:
@@ -110,7 +129,7 @@ class ChatTemplate:
         try:
             sample = self.render([_QUESTION, _calling_turn(["probe"])], generation_prompt=False)
             end, rest = self.after_results([("probe", _OUTPUT)])
-            listing = self.render([_QUESTION], [{"type": "function", "function": schema}])
+            listing = self.listing({"type": "function", "function": schema})
         except (TemplateError, TypeError, ValueError):
             return None
         if _OUTPUT not in rest or _MARK not in listing:
@@ -164,9 +183,9 @@ def _turn_then(reply: Message) -> list[Message]:
     return [{"role": "assistant", "content": _MARK}, reply]
 
 
-def _calling_turn(names: Sequence[str]) -> Message:
+def _calling_turn(names: Sequence[str], arguments: str | None = None) -> Message:
     calls = [
-        {"id": _call_id(i), "type": "function", "function": {"name": name, "arguments": {"x": _MARK}}}
+        {"id": _call_id(i), "type": "function", "function": {"name": name, "arguments": arguments or {"x": _MARK}}}
         for i, name in enumerate(names)
     ]
     return {"role": "assistant", "content": "", "tool_calls": calls}
