@@ -17,6 +17,7 @@ from infotree.train.drop_in.agent import DropInAgent
 from infotree.train.drop_in.env import DatasetEnv
 from infotree.train.drop_in.grading import Grader
 from infotree.train.drop_in.metrics import logged_episodes, trl_metrics
+from infotree.train.drop_in.parsing import parser_warning
 from infotree.train.drop_in.rows import RowStream, RowTasks, check_data_set, is_endless
 from infotree.train.sources.base import BatchReport, TaskSource
 from infotree.train.trl_seams.conventions import Conventions
@@ -50,6 +51,8 @@ class DropInSource(TaskSource):
     def attach(self, trainer: GRPOTrainer) -> None:
         self._trl = Conventions(trainer)
         self.env, self.chat = self._env(self._rows), TurnFormat(trainer.processing_class, trainer.eos_token_ids)
+        if self._trl.all_tools and (warning := parser_warning(self._trl, trainer.processing_class)):
+            self._args._warn_once(warning, topic="parser")
         if self._args.multi_objective_aggregation == "normalize_then_sum":
             self.reward_weights = Grader(self._trl).weights
 

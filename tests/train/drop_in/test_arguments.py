@@ -5,6 +5,7 @@ from datasets import Dataset
 from trl import GRPOConfig, GRPOTrainer
 
 from infotree.train import InfoTreeConfig, InfoTreeTrainer
+from tests.agents.families import tokenizer_of
 from tests.train import toys
 from tests.train.drop_in import scripts
 from tests.train.drop_in.test_equality import reward_model
@@ -16,6 +17,14 @@ SCRIPT = {"reward_funcs": scripts.length, "train_dataset": ROWS}
 def test_every_argument_of_trls_has_its_place():
     ours, theirs = (list(inspect.signature(kind.__init__).parameters) for kind in (InfoTreeTrainer, GRPOTrainer))
     assert ours[: len(theirs)] == ["env" if name == "reward_funcs" else name for name in theirs]
+
+
+@pytest.mark.parametrize(("family", "warns"), [("qwen3_coder", True), ("glm4moe", True), ("qwen3", False)])
+def test_a_script_is_warned_if_trls_parser_changes_arguments(tmp_path, caplog, family, warns):
+    model, _ = scripts.model_and_tokenizer()
+    tokenizer, args = tokenizer_of(family), toys.make_config(tmp_path)
+    InfoTreeTrainer(model, args=args, processing_class=tokenizer, tools=[scripts.halve], **SCRIPT)
+    assert ("reaches the tool as \"return 'a'\"" in caplog.text, "TRL's parser" in caplog.text) == (warns, warns)
 
 
 def test_the_second_argument_may_name_a_reward_model(tmp_path):
