@@ -7,7 +7,7 @@ import torch
 from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
 
 from tests.agents.families import tokenizer_of
-from tests.agents.policies.tiny_models import DELTA_NET, GEMMA_4, MAMBA_2
+from tests.agents.policies.tiny_models import DELTA_NET, GEMMA_4, MAMBA_2, with_long_memory
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def save(family, folder):
         model = AutoModelForImageTextToText.from_config(config)
     else:
         model = AutoModelForCausalLM.from_config(AutoConfig.for_model(family.kind, **text))
-    _shorten_turns(model.eval(), tokenizer.eos_token_id)
+    _shorten_turns(with_long_memory(model).eval(), tokenizer.eos_token_id)
     for part in (model, tokenizer):
         part.save_pretrained(folder)
     if family.tower:

@@ -6,22 +6,26 @@ copies and its mask last for one call.
 """
 
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from infotree.agents.policies.transformers.recurrent_layers import Forward, Schedule
 from infotree.train.packing import blocks
 from infotree.train.packing.kernels import UNSEEN, Kernel, kernels_for
+from infotree.train.packing.recurrence import GraphStates, schedule_of
 
 _CPU_COSTS = blocks.Costs(call=1 << 12, most_masked=1 << 20, most_keys=1 << 10)
 _GPU_COSTS = blocks.Costs(call=1 << 17, most_masked=1 << 24, most_keys=1 << 15)  # a call's overhead is larger on a GPU
 
 
 class Paths:
-    """The attention of one pack. `paths` has each row's token indices, and `own` how many last tokens a row adds."""
+    """How one pack's tokens mix. `paths` has each row's token indices, and `own` how many last tokens a row adds."""
+
+    least_piece = 64  # a recurrent layer reads this many tokens at once, so fewer are not worth a call of their own
 
     def __init__(self, paths: Sequence[np.ndarray], own: Sequence[int]) -> None:
         self.calls = 0
@@ -36,6 +40,15 @@ class Paths:
         if (window, device) not in self._plans:
             self._plans[window, device] = AttentionPlan(self._paths, self._own, window, device)
         return self._plans[window, device]
+
+    @cached_property
+    def _schedule(self) -> Schedule:
+        return schedule_of(self._paths, self._own, self.least_piece)
+
+    @torch.compiler.disable
+    def recur(self, _layer: int, forward: Forward, hidden: Tensor) -> Tensor:
+        """Run one of a hybrid model's recurrent layers along the paths."""
+        return self._schedule.run(forward, hidden, GraphStates())
 
     @torch.compiler.disable
     def attend(

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 _LEAST_FAR_KEYS = 16  # fewer keys cost less to attend to in a near piece than to merge
-_PADDING_ALLOWED = 1.3  # the most work in a padded batch, relative to its pieces without padding
+PADDING_ALLOWED = 1.3  # the most work in a padded batch, relative to its pieces without padding
 _WINDOW_QUERIES = 128  # the queries in one piece under a sliding window
 
 
@@ -59,7 +59,7 @@ def whole_paths(paths: Sequence[np.ndarray], own: Sequence[int], costs: Costs) -
         if start < end:
             near.append(Near(path[first:end], end - start))
 
-    for path, count, forks in zip(paths, own, _forks(paths, own), strict=True):
+    for path, count, forks in zip(paths, own, forks_of(paths, own), strict=True):
         start = len(path) - count
         while depths[-1] > start:
             depths.pop()
@@ -73,7 +73,7 @@ def whole_paths(paths: Sequence[np.ndarray], own: Sequence[int], costs: Costs) -
     return near, far
 
 
-def _forks(paths: Sequence[np.ndarray], own: Sequence[int]) -> Iterator[list[tuple[int, int]]]:
+def forks_of(paths: Sequence[np.ndarray], own: Sequence[int]) -> Iterator[list[tuple[int, int]]]:
     """Yield each row's forks: a depth in its own tokens where rows branch off, and the pack index where they end."""
     shared = [*(len(path) - count for path, count in zip(paths, own, strict=True)), -1]
     starts = [0, *np.cumsum(own).tolist()]
@@ -105,7 +105,7 @@ def batches(pieces: Sequence[Near], costs: Costs) -> Iterator[list[Near]]:
         shared, width, alone = max(shared, piece.shared), max(width, piece.own), piece.own * len(piece.path)
         keys = (len(batch) + 1) * (shared + width)
         is_large = keys > costs.most_keys or (shared and keys * width > costs.most_masked)
-        if batch and (is_large or keys * width > _PADDING_ALLOWED * (work + alone) + costs.call):
+        if batch and (is_large or keys * width > PADDING_ALLOWED * (work + alone) + costs.call):
             yield batch
             batch, work, shared, width = [], 0, piece.shared, piece.own
         batch.append(piece)

@@ -6,16 +6,21 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch.distributed.fsdp import FSDPModule
 from transformers.models.mixtral.modeling_mixtral import load_balancing_loss_func
 
 from infotree.agents.policies.transformers.path_attention import (
-    attention_by_paths,
     causal_lm,
+    following_paths,
     objection_to_config,
     objection_to_error,
+    objection_to_gaps,
     objection_to_trial,
+    recurrent_layers,
+    trial_tokens,
 )
 from infotree.agents.policies.transformers.picture_inputs import picture_inputs
+from infotree.agents.policies.transformers.recurrent_layers import checking_states
 from infotree.agents.vision import Vision
 from infotree.train.packing.attention import Paths
 from infotree.train.packing.head import tiles_for
@@ -62,8 +67,8 @@ class Layout:
     def in_use(self, model: Any) -> Iterator[None]:
         """Set up the model's attention and logit tiles. Hold this from before `score` until after the backward pass."""
         config = causal_lm(model).config.get_text_config()
-        attention = attention_by_paths(config) if self.paths else nullcontext()
-        with attention, tiles_for(self._spread.device, config.vocab_size):
+        mixing = following_paths(config, recurrent_layers(model), self.paths.recur) if self.paths else nullcontext()
+        with mixing, tiles_for(self._spread.device, config.vocab_size):
             yield
 
     def score(self, model: Any, **kwargs: Any) -> tuple[torch.Tensor, torch.Tensor | None, torch.Tensor | None]:
@@ -126,17 +131,20 @@ def why_not_packable(model: Any, device: torch.device, exact: bool) -> str | Non
     """
     if reason := objection_to_config(model):  # some problems show only in long sequences
         return reason
-    config = causal_lm(model).config.get_text_config()
-    ids = np.random.default_rng(0).integers(min(config.vocab_size, 1000), size=(3, 12))
+    config, recurrent = causal_lm(model).config.get_text_config(), recurrent_layers(model)
+    if any(isinstance(part, FSDPModule) and part is not layer for layer in recurrent for part in layer.modules()):
+        return "FSDP shards parts of its recurrent layers, which processes would call unequally often"
+    ids = trial_tokens(model, 3, 12)
     ids[1, :4], ids[2, :7] = ids[0, :4], ids[1, :7]
     rows = [Row(row, np.arange(1, 12), np.zeros(11), 0.0) for row in ids]
     packed, plain = Layout(rows, True, device), Layout(rows, False, device)
     assert packed.paths is not None
+    packed.paths.least_piece = 4  # so that these short rows pass a state on
     with torch.no_grad():
         expected = plain.score(model)[0]
         try:
-            with packed.in_use(model):
-                gaps = (packed.score(model)[0] - expected).abs()
+            with checking_states(recurrent, with_gradient=True), packed.in_use(model):
+                gaps = packed.score(model)[0] - expected
         except Exception as error:
             return objection_to_error(error)
     if reason := objection_to_trial(config, packed.paths.calls, packed.paths.windows):
@@ -144,5 +152,4 @@ def why_not_packable(model: Any, device: torch.device, exact: bool) -> str | Non
     for size, dtype, where in packed.paths.kinds:
         if reason := objection_to_kernels(size, dtype, where):
             return reason
-    agrees = gaps.max() < 1e-2 if exact else gaps.mean() < 0.25
-    return None if agrees else f"a trial differs by {gaps.max():.2g} nats"
+    return objection_to_gaps(gaps, exact)

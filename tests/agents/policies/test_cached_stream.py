@@ -8,12 +8,13 @@ import weakref
 import numpy as np
 import pytest
 import torch
+from transformers.models.qwen3_5 import modeling_qwen3_5
 
 from infotree.agents import Request, TransformersPolicy
 from infotree.agents.policies.transformers import attention_lines, cached_stream
 from infotree.agents.policies.transformers.cached_stream import CachedStream
 from infotree.agents.runner import Runner
-from tests.agents.policies.tiny_models import GEMMA_4, TOKENIZER, plain_forward, tiny
+from tests.agents.policies.tiny_models import DELTA_NET, GEMMA_4, HYBRIDS, TOKENIZER, plain_forward, tiny
 
 CACHED = [
     ("qwen2", {"num_attention_heads": 4, "num_key_value_heads": 2}),
@@ -23,9 +24,17 @@ CACHED = [
     ("qwen2", {"use_sliding_window": True, "sliding_window": 7, "max_window_layers": 1}),
     ("gemma4_text", GEMMA_4),
     ("gpt_oss", {"num_local_experts": 2, "num_experts_per_tok": 2, "sliding_window": 6, "head_dim": 8}),
+    *HYBRIDS,
 ]
 NOT_CACHED = [
-    ("lfm2", {"layer_types": ["conv", "full_attention"]}, "conv layers"),
+    *(
+        pytest.param(*each, marks=pytest.mark.slow)
+        for each in [
+            ("jamba", {"attn_layer_period": 2, "attn_layer_offset": 1, "num_experts": 2}, "for each turn"),
+            ("minimax", {"num_local_experts": 2, "head_dim": 8}, "with its own cache a trial raised"),
+            ("mamba", {}, "with its own cache a trial differs"),
+        ]
+    ),
     ("gemma2", {"head_dim": 8, "sliding_window": 5, "attn_implementation": "eager"}, "softcap"),
 ]
 
@@ -127,8 +136,63 @@ def test_a_model_that_mixes_tokens_outside_attention_fails_the_trial(caplog):
     assert "a trial differs" in caplog.text
 
 
-def test_each_prefix_is_computed_once():
-    model = tiny("qwen2", positions=256)
+def test_whatever_a_model_raises_in_the_trial_it_falls_back(caplog):
+    def refuse(_module, _args, kwargs):
+        if "tree_paths" in kwargs:
+            raise IndexError("out of range")
+
+    model = tiny("llama", positions=256)
+    model.model.layers[1].register_forward_pre_hook(refuse, with_kwargs=True)
+    assert_exact(model, play_forks(stream_of(model), seed=0, count=4))
+    assert caplog.text.count("a trial raised IndexError") == 1
+
+
+def test_a_kernel_that_ignores_a_saved_state_fails_the_trial(monkeypatch, caplog):
+    rule = modeling_qwen3_5.torch_chunk_gated_delta_rule
+
+    def forgetful(*args, **options):
+        return rule(*args, **options | {"initial_state": None})
+
+    monkeypatch.setattr(modeling_qwen3_5, "torch_chunk_gated_delta_rule", forgetful)
+    assert not isinstance(stream_of(tiny("qwen3_5_text", **DELTA_NET).bfloat16()), CachedStream)
+    assert "from a saved state" in caplog.text
+
+
+def test_a_hybrid_forks_its_state_where_prompts_end_or_part():
+    model = tiny("qwen3_5_text", positions=256, **DELTA_NET)
+    stream, system, played = stream_of(model), tuple(range(100, 140)), []
+    passes = count_tokens(model)
+
+    def tokens_read(*prompts):
+        requests = [Request(prompt, 5, seed=len(played) + n) for n, prompt in enumerate(prompts)]
+        passes.clear()
+        played.extend(zip(requests, finish(stream, *requests), strict=True))
+        return passes[0]
+
+    assert tokens_read((*system, 1, 1, 1), (*system, 2, 2)) == 40 + 3 + 2
+    assert tokens_read((*system, 3, 3)) == 2  # another task
+    second = (*system, 1, 1, 1, *played[0][1].ids, 7, 8, 9)
+    assert tokens_read(second) == 1 + 3  # the next turn
+    assert tokens_read(second, second) == 1  # forks of it
+    inside = (*second, *played[3][1].ids[:3])
+    assert tokens_read(inside) == 1 + 3  # a fork inside a turn reads that turn again, but only the first does
+    assert tokens_read(inside) == 1
+    assert_exact(model, played)
+
+
+def test_a_hybrids_states_are_bounded_and_the_shared_one_stays():
+    model = tiny("qwen3_5_text", positions=256, **DELTA_NET)
+    stream, shared = stream_of(model, batch_size=2), tuple(range(100, 130))
+    passes = count_tokens(model)
+    for task in range(20):
+        finish(stream, Request((*shared, *[task] * 10), 1, 0))
+    assert passes == [40, 40] + [10] * 18  # the second shows where the prompts part
+    assert {len(each) for layer in stream._states._layers.values() for each in layer.values()} == {2 + 3 * 2}
+
+
+@pytest.mark.parametrize(("kind", "options"), [("qwen2", {}), HYBRIDS[0]])
+def test_each_prefix_is_computed_once(kind, options):
+    model = tiny(kind, positions=256, **options)
     stream, prompt = stream_of(model), tuple(range(40))
     passes = count_tokens(model)
     first, second, twin = finish(stream, Request(prompt, 5, 1), Request(prompt, 2, 2), Request(prompt, 5, 1))
@@ -218,8 +282,9 @@ def test_prompt_tuning_is_refused():
 
 
 @pytest.mark.parametrize("autocast", [False, True])
-def test_bfloat16_errs_no_more_than_its_plain_forward_pass(autocast):
-    exact, model = tiny("qwen2", positions=256), tiny("qwen2", positions=256)
+@pytest.mark.parametrize(("kind", "options"), [("qwen2", {}), pytest.param(*HYBRIDS[0], marks=pytest.mark.slow)])
+def test_bfloat16_errs_no_more_than_its_plain_forward_pass(kind, options, autocast):
+    exact, model = tiny(kind, positions=256, **options), tiny(kind, positions=256, **options)
     ours = plain = 0
     with torch.autocast("cpu", enabled=autocast):
         stream = stream_of(model if autocast else model.bfloat16(), 3)
@@ -234,11 +299,14 @@ def test_bfloat16_errs_no_more_than_its_plain_forward_pass(autocast):
     assert 0 < ours < 1.5 * plain
 
 
-def test_a_device_map_with_a_layer_on_disk(tmp_path):
-    model = tiny("llama", positions=256)
+@pytest.mark.parametrize(("kind", "options"), [("llama", {}), HYBRIDS[0]])
+@pytest.mark.slow_after_first
+def test_a_device_map_with_a_layer_on_disk(kind, options, tmp_path):
+    model = tiny(kind, positions=256, **options)
     model.save_pretrained(tmp_path)
-    parts = ["model.embed_tokens", "model.rotary_emb", "model.layers.0", "model.norm", "lm_head"]
-    places = dict.fromkeys(parts, "cpu") | {"model.layers.1": "disk"}
+    parts = ["model.embed_tokens", "model.rotary_emb", "model.norm", "lm_head"]
+    *kept, last = (f"model.layers.{number}" for number in range(model.config.num_hidden_layers))
+    places = dict.fromkeys(parts + kept, "cpu") | {last: "disk"}
     stream = stream_of(type(model).from_pretrained(tmp_path, device_map=places, offload_folder=tmp_path / "offload"))
     assert isinstance(stream, CachedStream)
     assert_exact(model, play_forks(stream, seed=0, count=15))

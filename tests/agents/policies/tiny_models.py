@@ -34,6 +34,11 @@ MAMBA_2 = {  # as in Nemotron 3
     "n_groups": 2,
     "chunk_size": 16,
 }
+HYBRIDS = [
+    ("qwen3_5_text", DELTA_NET),
+    ("nemotron_h", MAMBA_2),
+    ("lfm2", {"layer_types": ["conv", "full_attention"]}),
+]
 
 
 def tiny(kind, positions=64, **options):
@@ -44,7 +49,15 @@ def tiny(kind, positions=64, **options):
     tokens = {"vocab_size": len(TOKENIZER), "bos_token_id": None, "eos_token_id": None}
     # Large weights, so that a wrong position or mask changes the distribution.
     config = AutoConfig.for_model(kind, initializer_range=0.4, **sizes | tokens | options)
-    return AutoModelForCausalLM.from_config(config)
+    return with_long_memory(AutoModelForCausalLM.from_config(config))
+
+
+def with_long_memory(model):
+    """Slow the decay of recurrent states. As initialised they last a token or two, and a wrong one would not show."""
+    for name, parameter in model.named_parameters():
+        if name.endswith(("A_log", "dt_bias")):
+            torch.nn.init.constant_(parameter, -4.0 if name.endswith("A_log") else 0.0)
+    return model
 
 
 def plain_forward(model, prompt, ids, temperature):

@@ -6,12 +6,15 @@ import pytest
 import torch
 from peft import LoraConfig
 from transformers import AutoConfig, AutoModelForCausalLM
+from transformers.models.qwen3_5 import modeling_qwen3_5
 from trl.kernels import chunked_logprob
 from trl.trainer.utils import add_fused_lm_head
 
 from infotree.search import load_trees
+from infotree.train.packing.attention import Paths
 from infotree.train.packing.layout import Layout, why_not_packable
 from infotree.train.packing.rows import Row, split_packed, split_padded
+from tests.agents.policies.tiny_models import DELTA_NET, GEMMA_4, HYBRIDS, with_long_memory
 from tests.train import toys
 
 CPU = torch.device("cpu")
@@ -41,8 +44,8 @@ def make_model(family, **options):
     if family not in ("gpt2", "bloom", "gptj", "gpt_neo"):
         sizes |= {"intermediate_size": 48, "num_key_value_heads": 2, "head_dim": 8}
     ids = {"bos_token_id": None, "eos_token_id": None, "pad_token_id": None}
-    config = AutoConfig.for_model(family, initializer_range=0.1, **sizes, **ids, **options)
-    model = AutoModelForCausalLM.from_config(config).eval()
+    config = AutoConfig.for_model(family, initializer_range=0.1, **sizes | ids | options)
+    model = with_long_memory(AutoModelForCausalLM.from_config(config)).eval()
     add_fused_lm_head(model, outputs=("log_probs", "entropy"))
     return model
 
@@ -82,10 +85,13 @@ def in_micro_batches(model, batches, pack):
         ("qwen3", {"use_sliding_window": True, "sliding_window": 20, "max_window_layers": 1}),
         ("gpt_oss", GPT_OSS),
         ("qwen3_moe", EXPERTS | {"moe_intermediate_size": 16}),
+        ("gemma4_text", GEMMA_4),
+        *HYBRIDS,
     ],
 )
 @pytest.mark.slow_after_first
-def test_packed_and_row_wise_gradients_agree(family, options, seed):
+def test_packed_and_row_wise_gradients_agree(family, options, seed, monkeypatch):
+    monkeypatch.setattr(Paths, "least_piece", [64, 8, 2, 64][seed])  # these rows are shorter than real ones
     model, rows, most = make_model(family, **options), random_trees(seed), [150, 600, 10**6, 1][seed]
     assert why_not_packable(model, CPU, exact=True) is None
     expected = one_row_at_a_time(model, rows)
@@ -107,6 +113,45 @@ def test_each_prefix_is_packed_once_within_the_bound(seed):
     for number in range(5):
         if len(split_packed([row for row in rows if row.tree == number], 400)) == 1:
             assert sum(any(row.tree == number for row in batch) for batch in batches) == 1
+
+
+def test_a_recurrent_layer_reads_a_shared_prefix_once():
+    model, shapes = make_model("qwen3_5_text", **DELTA_NET), []
+    rows = [Row(np.array([0] * 100 + [n + 1] * (20 + n)), np.arange(100, 120), None, 1.0) for n in range(4)]
+    layer, layout = model.model.layers[0].linear_attn, Layout(rows, True, CPU)
+    layer.in_proj_qkv.register_forward_pre_hook(lambda _, args: shapes.append(args[0].shape[:2]))
+    with layout.in_use(model):
+        layout.score(model)
+    assert shapes == [(1, 100), (4, 23)]
+    assert "forward" not in vars(layer)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("family", "options"), HYBRIDS)
+def test_in_bfloat16_a_packed_hybrid_errs_no_more_than_its_rows(family, options, monkeypatch):
+    monkeypatch.setattr(Paths, "least_piece", 8)
+    model, rows = make_model(family, **options), random_trees(1)
+    exact = one_row_at_a_time(model, rows)
+    with torch.autocast("cpu"):
+        assert why_not_packable(model, CPU, exact=False) is None
+    errors = []
+    for split, pack in ((split_packed, True), (split_padded, False)):
+        with torch.autocast("cpu"):
+            errors.append((in_micro_batches(model, split(rows, 10**6), pack) - exact).norm())
+    assert 0 < errors[0] < 1.5 * errors[1]
+
+
+def test_a_kernel_that_drops_the_gradient_of_its_last_state_fails_the_trial(monkeypatch):
+    rule = modeling_qwen3_5.torch_chunk_gated_delta_rule
+
+    def detaching(*args, **options):
+        output, state = rule(*args, **options)
+        return output, state if state is None else state.detach()
+
+    model = make_model("qwen3_5_text", **DELTA_NET)
+    assert why_not_packable(model, CPU, exact=True) is None
+    monkeypatch.setattr(modeling_qwen3_5, "torch_chunk_gated_delta_rule", detaching)
+    assert "no exact gradient" in why_not_packable(model, CPU, exact=True)
 
 
 def test_a_shared_prefix_is_charged_once():
@@ -158,7 +203,7 @@ def test_the_heads_tiles_are_small_only_while_a_layout_is_in_use():
         ("gemma2", {}, "softcap"),
         ("bloom", {}, "position ids"),
         ("gpt_neo", {"attention_types": [[["global"], 2]]}, "attention interface"),
-        ("lfm2", {"layer_types": ["conv", "full_attention"]}, "conv layers"),
+        ("minimax", EXPERTS | {"block_size": 4}, "layers are of an unknown kind"),
     ],
 )
 @pytest.mark.slow_after_first
@@ -174,18 +219,25 @@ def test_other_architectures_train_in_rows_and_say_so(tmp_path, caplog, family, 
 
 
 @pytest.mark.parametrize(
-    ("options", "peft_config", "tolerance"),
+    ("options", "peft_config", "tolerance", "is_hybrid"),
     [
-        ({"activation_checkpointing": True, "beta": 0.5}, None, 1e-4),
-        ({"activation_checkpointing": False, "max_tokens_per_batch": 100}, None, 1e-4),
-        ({"activation_checkpointing": True, "beta": 0.5}, LoraConfig(r=4, target_modules="all-linear"), 1e-4),
-        ({"bf16": True}, None, 0.05),
+        ({"activation_checkpointing": True, "beta": 0.5}, None, 1e-4, False),
+        ({"activation_checkpointing": False, "max_tokens_per_batch": 100}, None, 1e-4, False),
+        ({"activation_checkpointing": True, "beta": 0.5}, LoraConfig(r=4, target_modules="all-linear"), 1e-4, False),
+        ({"bf16": True}, None, 0.05, False),
+        ({"activation_checkpointing": True, "beta": 0.5}, None, 1e-4, True),
+        ({"activation_checkpointing": True, "beta": 0.5}, LoraConfig(r=4, target_modules="all-linear"), 1e-4, True),
     ],
-    ids=["reference", "small batches", "lora", "bf16"],
+    ids=["reference", "small batches", "lora", "bf16", "hybrid", "hybrid with lora"],
 )
 @pytest.mark.slow_after_first
-def test_the_trainer_gets_the_same_gradients_from_fewer_tokens(tmp_path, caplog, options, peft_config, tolerance):
+def test_the_trainer_gets_the_same_gradients_from_fewer_tokens(
+    tmp_path, caplog, monkeypatch, is_hybrid, options, peft_config, tolerance
+):
     model, gradients, tokens = toys.save_model(tmp_path / "model"), [], []
+    if is_hybrid:
+        monkeypatch.setattr(Paths, "least_piece", 2)
+        make_model("qwen3_5_text", **DELTA_NET).save_pretrained(model)
     options |= {"num_iterations": 2, "max_steps": 2, "optim": "sgd", "learning_rate": 0.3, "full_determinism": True}
     for pack in (True, False):
         trainer = toys.make_trainer(tmp_path, model, trainer={"peft_config": peft_config}, pack_trees=pack, **options)

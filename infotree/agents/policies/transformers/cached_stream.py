@@ -13,15 +13,20 @@ from infotree.agents.policies.transformers.attention_lines import Span
 from infotree.agents.policies.transformers.cached_attention import CachedAttention
 from infotree.agents.policies.transformers.drafts import Draft, extend, sampling_mode
 from infotree.agents.policies.transformers.path_attention import (
-    attention_by_paths,
     causal_lm,
+    following_paths,
     last_tokens,
     objection_to_config,
     objection_to_error,
+    objection_to_gaps,
     objection_to_trial,
+    recurrent_layers,
+    trial_tokens,
 )
 from infotree.agents.policies.transformers.picture_inputs import picture_inputs
 from infotree.agents.policies.transformers.prefix_index import ROOT, SCRATCH, PrefixIndex
+from infotree.agents.policies.transformers.recurrent_layers import checking_states
+from infotree.agents.policies.transformers.state_cache import StateCache
 from infotree.agents.policy import Completion, Request
 from infotree.agents.vision import Vision
 
@@ -69,7 +74,7 @@ class CachedStream:
     def __init__(self, model: Any, tokenizer: Any, batch_size: int, vision: Vision | None = None) -> None:
         self._model, self._tokenizer, self._batch_size, self._vision = model, tokenizer, batch_size, vision
         self._inner = causal_lm(model)
-        self._modules = list(model.modules())
+        self._modules, self._recurrent = list(model.modules()), recurrent_layers(model)
         self._config = self._inner.config.get_text_config()
         self._device = model.device
         self.clear()
@@ -91,7 +96,8 @@ class CachedStream:
         running: list[_RequestState] = []  # the index must not refer to `self`: a cycle would keep the cache alive
         self._running = running
         self._waiting: deque[_RequestState] = deque()
-        self._index = PrefixIndex(self._batch_size, lambda: (state.path for state in running))
+        self._states = StateCache(self._batch_size)  # empty unless the model is a hybrid
+        self._index = PrefixIndex(self._batch_size, lambda: (state.path for state in running), self._states.forget)
         self._cache: list[list[torch.Tensor]] = []
         self._pictures: dict[str, int] = {}
 
@@ -105,6 +111,8 @@ class CachedStream:
             if state.draft.finish:
                 self._running.remove(state)
                 self._index.release(state.path)
+                if self._recurrent:
+                    self._states.release(state.path)
                 finished.append((state.key, state.draft.completion()))
         return finished
 
@@ -112,7 +120,7 @@ class CachedStream:
         """Run one forward pass. Return the requests whose prompts are fully read, their logits, and the attention."""
         while self._waiting and len(self._running) < self._batch_size:
             state = self._waiting.popleft()
-            state.advance(self._index.find(ROOT, state.unread))  # now, or another request could evict these slots
+            self._skip_cached(state)  # now, or another request could evict these slots
             self._running.append(state)
         inputs = _Inputs()
         for state in self._running:
@@ -126,14 +134,24 @@ class CachedStream:
             if state.end not in rows:
                 rows[state.end] = len(rows)
                 inputs.add(state.path, (state.tip,), [SCRATCH if known else state.end])
+        if self._recurrent:
+            first = len(inputs.spans) - len(rows)
+            tips = [(int(path[-2]) if len(path) > 1 else ROOT, int(path[-1])) for path, _, _ in inputs.spans[first:]]
+            self._states.plan(tips, len(inputs.ids) - len(tips), (state.end for state in self._running))
         attention = CachedAttention(self._cache, self._index.size, inputs.slots, inputs.spans)
         logits = self._forward(inputs, attention, len(rows)) if inputs.ids else torch.zeros(0)
         return ready, logits[[rows[state.end] for state in ready]] if len(rows) < len(ready) else logits, attention
 
-    def _read_prompt(self, state: _RequestState, inputs: _Inputs) -> None:
+    def _skip_cached(self, state: _RequestState) -> int:
+        """Advance over the prompt tokens that need not be read again, and return the last slot that has keys."""
         # A slot that an earlier request took in this step counts as cached, since a layer stores before it attends.
-        state.advance(self._index.find(state.end, state.unread))
-        request = state.draft.request
+        known = self._index.find(state.end, state.unread)
+        state.advance(self._states.resume(known, len(known) == len(state.unread)) if self._recurrent else known)
+        return known[-1] if known else state.end
+
+    def _read_prompt(self, state: _RequestState, inputs: _Inputs) -> None:
+        last_known, request = self._skip_cached(state), state.draft.request
+        parent, first, place = state.end, len(state.path), len(inputs.ids)
         while state.unread and (room := _PROMPT_TOKENS - len(inputs.ids)) > 0:
             at = len(state.path)
             shown = next((each for each in request.pictures if each.end > at), None)
@@ -144,13 +162,16 @@ class CachedStream:
                     inputs.add(state.path, known, [SCRATCH] * len(known))
                 end = shown.end
             for start in range(at, end, _SPAN_TOKENS):
-                slots = self._index.add(state.end, state.unread[: min(_SPAN_TOKENS, end - start)])
-                state.advance(slots)
-                inputs.add(state.path, request.prompt_ids[start : start + len(slots)], slots)
+                tokens = state.unread[: min(_SPAN_TOKENS, end - start)]
+                state.advance(again := self._index.find(state.end, tokens))  # they have keys, but no recurrent state
+                state.advance(slots := self._index.add(state.end, tokens[len(again) :]))
+                inputs.add(state.path, request.prompt_ids[start : start + len(tokens)], [SCRATCH] * len(again) + slots)
+        if self._recurrent and len(state.path) > first:
+            self._states.read(parent, place, state.path[first:].tolist(), last_known)
 
     def _forward(self, inputs: _Inputs, attention: CachedAttention, tips: int) -> torch.Tensor:
         ids, positions = torch.from_numpy(np.array([[inputs.ids], [inputs.positions]])).to(self._device)
-        with sampling_mode(self._modules), attention_by_paths(self._config):
+        with sampling_mode(self._modules), following_paths(self._config, self._recurrent, self._states.recur):
             options = {"use_cache": False, "logits_to_keep": last_tokens(max(tips, 1)), "tree_paths": attention}
             options |= picture_inputs(self._vision, inputs.pictures, ids, self._inner)
             return self._model(input_ids=ids, position_ids=positions, **options).logits[0]
@@ -166,7 +187,7 @@ def why_not_cached(model: Any) -> str | None:
         return "it computes logits for every token"
     if "longrope" in str(getattr(config, "rope_parameters", None)):
         return "its keys change once a text is long"
-    texts = np.random.default_rng(0).integers(min(config.vocab_size, 1000), size=(4, 12))
+    texts = trial_tokens(model, 4, 12)
     texts[1, :4], texts[2, :7], texts[3, :11] = texts[0, :4], texts[1, :7], texts[0, :11]
     with sampling_mode(model.modules()):
         expected = model(input_ids=torch.from_numpy(texts).to(model.device), use_cache=False).logits[2:, -1].float()
@@ -175,7 +196,8 @@ def why_not_cached(model: Any) -> str | None:
     try:
         for request in requests[:2]:
             stream.add(None, request)
-        stream.step()
+        with checking_states(stream._recurrent, with_gradient=False):
+            stream.step()
         for request in requests[2:]:
             stream.add(None, request)
         _, logits, attention = stream._next_logits()
@@ -183,6 +205,5 @@ def why_not_cached(model: Any) -> str | None:
         return objection_to_error(error)
     if reason := objection_to_trial(config, attention.calls, attention.windows):
         return reason
-    gaps = (logits.float().log_softmax(-1) - expected.log_softmax(-1)).abs()
-    exact = stream._cache[0][1].dtype == torch.float32  # the weights do not show an autocast
-    return None if (gaps.max() < 1e-2 if exact else gaps.mean() < 0.25) else f"a trial differs by {gaps.max():.2g} nats"
+    exact = all(values.dtype == torch.float32 for _, values in stream._cache[:1])  # the weights do not show an autocast
+    return objection_to_gaps(logits.float().log_softmax(-1) - expected.log_softmax(-1), exact)

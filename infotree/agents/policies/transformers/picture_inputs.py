@@ -7,6 +7,7 @@ from typing import Any
 import torch
 
 from infotree.agents.image_spans import ImageSpan
+from infotree.agents.policies.transformers.path_attention import is_hybrid
 from infotree.agents.vision import TOKEN_TYPES, Vision
 
 # Model families known to read a picture's tokens like text: causally, and each at the next position.
@@ -15,7 +16,7 @@ _PLAIN_FAMILIES = ("idefics3", "smolvlm", "llava")
 
 def reads_pictures_plainly(config: Any) -> bool:
     """Return whether branches can share a picture in one pass. Other models give it special positions or masks."""
-    return config.model_type in _PLAIN_FAMILIES
+    return config.model_type in _PLAIN_FAMILIES and not is_hybrid(config)
 
 
 def picture_inputs(vision: Vision | None, shown: Sequence[ImageSpan], ids: torch.Tensor, model: Any) -> dict[str, Any]:

@@ -4,7 +4,7 @@ import inspect
 import logging
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 from weakref import WeakKeyDictionary
 
 import torch
@@ -12,21 +12,54 @@ import torch
 from infotree.agents.policies.loading import load_processing, model_class
 from infotree.agents.policies.transformers.cached_stream import CachedStream, why_not_cached
 from infotree.agents.policies.transformers.drafts import Draft, extend, sampling_mode
+from infotree.agents.policies.transformers.path_attention import objection_to_error, objection_to_gaps, trial_tokens
 from infotree.agents.policies.transformers.picture_inputs import picture_inputs, reads_pictures_plainly
 from infotree.agents.policy import BatchStream, Completion, Request, Stream, complete_all
 from infotree.agents.vision import tokenizer_of, vision_of
 
 logger = logging.getLogger(__name__)
 
-_objections: WeakKeyDictionary[Any, str | None] = WeakKeyDictionary()  # cached, as a trainer makes a policy each step
+
+class _Objections(NamedTuple):
+    """The reasons why a model cannot use the cache, and why it then cannot use padded batches either."""
+
+    to_cache: str | None
+    to_padding: str | None
+
+
+_objections: WeakKeyDictionary[Any, _Objections] = WeakKeyDictionary()  # cached, as a trainer makes a policy each step
 
 
 def take_cache_warning(model: Any) -> str | None:
     """Try the cache on a model. If it fails, the first caller alone gets the words that follow "This model"."""
     if model in _objections:
         return None
-    reason = _objections[model] = why_not_cached(model)
-    return reason and f"reads its whole context again for each turn, because {reason}"
+    to_cache = why_not_cached(model)
+    to_padding = to_cache and _why_not_padded(model)
+    _objections[model] = _Objections(to_cache, to_padding)
+    if to_padding:
+        return f"reads its whole context again for each token, because {to_cache}, and with its own cache {to_padding}"
+    return to_cache and f"reads its whole context again for each turn, because {to_cache}"
+
+
+def _why_not_padded(model: Any) -> str | None:
+    """Try a batch of unequal prompts and lengths: some models read their padding, or have no usable cache."""
+    policy = TransformersPolicy(model, None)
+    text = trial_tokens(model, 10).tolist()
+    requests = [Request(tuple(text[:end]), 5 - n, seed=n) for n, end in enumerate((9, 2, 2, 5))]
+    try:
+        completions = policy._generate_padded(requests)
+    except Exception as error:
+        return objection_to_error(error)
+    gaps = []
+    with sampling_mode(model.modules()):
+        for request, completion in zip(requests, completions, strict=True):
+            ids = torch.tensor(request.prompt_ids + completion.ids, device=model.device)
+            logits = model(input_ids=ids[None], use_cache=False).logits[0, :-1]
+            expected = logits.float().log_softmax(-1).cpu().gather(1, ids[1:, None].cpu())[-len(completion.ids) :, 0]
+            gaps.append(expected - torch.tensor(completion.logprobs))
+    is_cast = torch.is_autocast_enabled(model.device.type) or hasattr(model, "_original_forward")  # as by accelerate
+    return objection_to_gaps(torch.cat(gaps), exact=model.dtype == torch.float32 and not is_cast)
 
 
 class TransformersPolicy:
@@ -54,8 +87,6 @@ class TransformersPolicy:
         self._base = model.get_base_model() if hasattr(model, "get_base_model") else model  # under a PEFT wrapper
         self._accepted = set(inspect.signature(type(self._base).forward).parameters)
         self._cache_name = "cache" if "cache" in self._accepted else "past_key_values"  # older releases say "cache"
-        if self._cache_name not in self._accepted:
-            raise ValueError(f"{type(self._base).__name__} has no key-value cache, which TransformersPolicy needs.")
 
     @classmethod
     def load(cls, name: str, batch_size: int = 128) -> "TransformersPolicy":
@@ -72,15 +103,15 @@ class TransformersPolicy:
         """Return a stream with its own cache. Clear the stream, or take a new one, when the weights change."""
         if warning := take_cache_warning(self.model):
             logger.warning("This model %s.", warning)
-        if _objections[self.model]:
-            return BatchStream(self._generate_padded)
+        if (objections := _objections[self.model]).to_cache:
+            return BatchStream(self._generate_uncached if objections.to_padding else self._generate_padded)
         cached = CachedStream(self.model, self.tokenizer, self.batch_size, self._vision)
         if self._vision and not reads_pictures_plainly(self._base.config):
             return _SplitByPictures(cached, BatchStream(self._generate_padded))
         return cached
 
     def _generate_padded(self, requests: Sequence[Request]) -> list[Completion]:
-        """Generate in padded batches with the model's own attention and cache, which works for any architecture."""
+        """Generate in padded batches with the model's own attention and cache."""
         rows = [Draft(request, self.tokenizer) for request in requests]
         by_length = sorted(rows, key=lambda row: (len(row.request.prompt_ids), row.request.prompt_ids))
         groups = defaultdict(list)  # a prompt with pictures is never padded: the model works out its positions
@@ -90,6 +121,18 @@ class TransformersPolicy:
             for group in groups.values():
                 for start in range(0, len(group), self.batch_size):
                     self._decode(group[start : start + self.batch_size])
+        return [row.completion() for row in rows]
+
+    def _generate_uncached(self, requests: Sequence[Request]) -> list[Completion]:
+        """Generate by a plain forward pass over the whole text for each token, which works for any architecture."""
+        rows = [Draft(request, self.tokenizer) for request in requests]
+        options = {"use_cache": False} | ({"logits_to_keep": 1} if "logits_to_keep" in self._accepted else {})
+        with sampling_mode(self.model.modules()):
+            for row in rows:
+                while row.finish is None:
+                    ids = torch.tensor([[*row.request.prompt_ids, *row.ids]], device=self.model.device)
+                    pictures = picture_inputs(self._vision, row.request.pictures, ids, self._base)
+                    extend([row], self.model(input_ids=ids, **options, **pictures).logits[:, -1])
         return [row.completion() for row in rows]
 
     def _decode(self, rows: list[Draft]) -> None:

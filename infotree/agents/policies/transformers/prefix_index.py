@@ -18,13 +18,16 @@ class PrefixIndex:
         batch_size: There is room for 1.5 times this many requests of the mean length so far, and for more only while
             running requests need it. The clock and the free memory play no part, so a run can be repeated exactly.
         in_use: Returns the paths that must not be evicted. A path is the slots of a sequence, from its first token on.
+        on_evict: Is told the slots that are evicted.
 
     Attributes:
         size: One more than the highest slot that may be handed out.
     """
 
-    def __init__(self, batch_size: int, in_use: Callable[[], Iterable[np.ndarray]]) -> None:
-        self._batch_size, self._in_use = batch_size, in_use
+    def __init__(
+        self, batch_size: int, in_use: Callable[[], Iterable[np.ndarray]], on_evict: Callable[[list[int]], None]
+    ) -> None:
+        self._batch_size, self._in_use, self._on_evict = batch_size, in_use, on_evict
         self.size = _RESERVED
         self._slots: dict[int, int] = {}  # by edge: the parent's slot and the token in one number
         self._edges = np.zeros(_RESERVED, np.int64)
@@ -76,7 +79,8 @@ class PrefixIndex:
         for edge in self._edges[oldest].tolist():
             del self._slots[edge]
         self._last_use[oldest] = _NEVER
-        self._free += oldest.tolist()
+        self._free += (evicted := oldest.tolist())
+        self._on_evict(evicted)
 
     def _grow(self, count: int) -> None:
         self._free += range(self.size + count - 1, self.size - 1, -1)
