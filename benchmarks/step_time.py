@@ -1,4 +1,4 @@
-"""Seconds for a training step of stock TRL and of our `flat`, `infotree` and `infotree-graph`, in turns in one run.
+"""Seconds for a training step of stock TRL, of our `flat` and of three tree strategies, in turns in one run.
 
     python benchmarks/step_time.py [--json]
 
@@ -23,11 +23,13 @@ import json
 import multiprocessing
 import os
 import statistics
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from itertools import product
 from multiprocessing.connection import Connection
 
-TRAINERS = ("trl", "flat", "infotree", "infotree-graph", "treerl")
+TRAINERS = ("trl", "flat", "infotree-unbiased", "infotree", "infotree-graph", "treerl")
 # The tokens of a prompt and of a turn, the tasks of a step, and whether an episode is a single turn.
 WORKLOADS = {
     "long_prompts": (500, 60, 4, False),
@@ -40,22 +42,23 @@ COLUMNS = (
     *("sampled", "leaves", "turns", "won", "uniform", "peak_mb"),
 )
 Figures = dict[str, float]
+Serve = Callable[[str, argparse.Namespace, Connection], None]  # runs the trainer of that name
 
 
-def serve(name: str, sizes: tuple[int, int, int, bool], options: argparse.Namespace, pipe: Connection) -> None:
+def serve(sizes: tuple[int, int, int, bool], name: str, options: argparse.Namespace, pipe: Connection) -> None:
     import step_time_trainers  # not in the parent, whose size would count towards each child's peak
 
     step_time_trainers.serve(name, sizes, options, pipe)
 
 
-def measure(sizes: tuple[int, int, int, bool], options: argparse.Namespace) -> dict[str, Figures]:
+def measure(trainers: Sequence[str], serve: Serve, options: argparse.Namespace) -> dict[str, Figures]:
+    """Start each trainer in a process of its own, let them take steps in turn, and return each one's figures."""
     context = multiprocessing.get_context("spawn")
-    trainers = options.trainers or (TRAINERS[1:] if sizes[3] else TRAINERS[sizes == WORKLOADS["many_prompts"] : -1])
     pipes, steps = {}, {name: [] for name in trainers}
     with ExitStack() as stack:
         for name in trainers:
             pipes[name], theirs = context.Pipe()
-            process = context.Process(target=serve, args=(name, sizes, options, theirs))
+            process = context.Process(target=serve, args=(name, options, theirs))
             process.start()
             theirs.close()
             stack.callback(process.join)
@@ -73,16 +76,15 @@ def measure(sizes: tuple[int, int, int, bool], options: argparse.Namespace) -> d
 
 def summarise(steps: list[Figures]) -> Figures:
     times = [step["step"] for step in steps]
-    means = {column: statistics.mean(step[column] for step in steps) for column in COLUMNS}
+    means = {column: statistics.mean(step[column] for step in steps) for column in COLUMNS if column in steps[0]}
     extremes = {"peak_mb": steps[-1]["peak_mb"], "fastest_step": min(times), "slowest_step": max(times)}
     return {name: round(value, 3) for name, value in (means | extremes).items()}
 
 
-def show(workload: str, results: dict[str, Figures]) -> None:
-    print("\n{}: prompts of about {} tokens, turns of about {}".format(workload, *WORKLOADS[workload]))
-    print(" " * 16, *(f"{name:>14}" for name in results))
+def show(results: dict[str, Figures]) -> None:
+    print(" " * 16, *(f"{name:>17}" for name in results))
     for column in next(iter(results.values())):
-        print(f"{column:16}", *(f"{figures[column]:14.2f}" for figures in results.values()))
+        print(f"{column:16}", *(f"{figures[column]:17.2f}" for figures in results.values()))
     for name, other in product(TRAINERS[2:], TRAINERS[:2]):
         if {name, other} <= set(results):
             time, tokens = (results[name][figure] / results[other][figure] for figure in ("step", "sampled"))
@@ -106,8 +108,11 @@ def main() -> None:
     os.environ.update(HF_HUB_DISABLE_TELEMETRY="1", TRL_EXPERIMENTAL_SILENCE="1")
     results = {}
     for workload in options.workloads:
-        results[workload] = measure(WORKLOADS[workload], options)
-        show(workload, results[workload])
+        sizes = WORKLOADS[workload]
+        trainers = TRAINERS[1:] if workload == "single_turn" else TRAINERS[workload == "many_prompts" : -1]
+        results[workload] = measure(options.trainers or trainers, partial(serve, sizes), options)
+        print("\n{}: prompts of about {} tokens, turns of about {}".format(workload, *sizes))
+        show(results[workload])
     if options.json:
         print(json.dumps({name: figures["step"] for name, figures in results[options.workloads[0]].items()} | results))
 

@@ -63,10 +63,14 @@ def serve(name: str, sizes: tuple[int, int, int, bool], options: Namespace, pipe
             trainer = tree_trainer(
                 model, tokenizer, env, shared | own | getattr(options, name.replace("-", "_")), figures
             )
-        count_tokens(model, figures)
-        trainer.remove_callback(PrinterCallback)
-        trainer.add_callback(TakeTurns(pipe, figures))
-        trainer.train()
+        train_in_turns(trainer, pipe, figures)
+
+
+def train_in_turns(trainer: Any, pipe: Connection, figures: Counter[str]) -> None:
+    count_tokens(trainer.model, figures)
+    trainer.remove_callback(PrinterCallback)
+    trainer.add_callback(TakeTurns(pipe, figures))
+    trainer.train()
 
 
 def stock_trainer(
@@ -118,13 +122,13 @@ def stock_trainer(
     return trainer
 
 
-def tree_trainer(model: Any, tokenizer: Any, env: ParityEnv, settings: dict[str, Any], figures: Counter[str]) -> Any:
+def tree_trainer(model: Any, tokenizer: Any, env: Any, settings: dict[str, Any], figures: Counter[str]) -> Any:
     class Watched(InfoTreeTrainer):
         def _report(self, batch: Any, folder: str) -> Any:
             report = super()._report(batch, folder)
             trees, metrics = batch.trees, report.metrics
             rewards = [[leaf.turn.reward for leaf in tree.leaves] for tree in trees]
-            describe(figures, rewards, [leaf.turn.tool_calls + 1 for tree in trees for leaf in tree.leaves])
+            describe(figures, rewards, [len(tree.turns(leaf)) for tree in trees for leaf in tree.leaves])
             figures["generate"] += metrics["time/generate"]
             figures["sampled"] += metrics["tokens/sampled"]
             return report

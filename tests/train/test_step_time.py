@@ -16,7 +16,7 @@ def test_every_trainer_plays_three_turns_with_mixed_outcomes():
     output = subprocess.run([sys.executable, SCRIPT, *flags], check=True, stdout=subprocess.PIPE, text=True).stdout
     result = json.loads(output.splitlines()[-1])
     figures = result["long_prompts"]
-    for name in ("trl", "flat", "infotree", "infotree-graph"):
+    for name in ("trl", "flat", "infotree-unbiased", "infotree", "infotree-graph"):
         assert result[name] == figures[name]["step"]
         assert (figures[name]["leaves"], figures[name]["turns"], figures[name]["uniform"]) == (16, 3, 0)
     for tokens in ("generate_tokens", "update_tokens"):

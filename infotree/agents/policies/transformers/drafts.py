@@ -4,11 +4,14 @@ import random
 from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import torch
 
 from infotree.agents.policies.transformers.path_attention import without_cudnn_attention
 from infotree.agents.policy import Completion, Request
+
+_pieces: WeakKeyDictionary[Any, dict[int, str]] = WeakKeyDictionary()  # the text of each token, by tokenizer
 
 
 class Draft:
@@ -16,6 +19,7 @@ class Draft:
         if not request.prompt_ids:
             raise ValueError("A request needs a prompt of one token or more.")
         self.request, self._tokenizer = request, tokenizer
+        self._pieces = _pieces.setdefault(tokenizer, {}) if request.stop_strings else {}
         self.rng = random.Random(request.seed)
         self.ids: list[int] = []
         self._logprobs: list[float] = []
@@ -37,7 +41,12 @@ class Draft:
         return Completion(tuple(self.ids), tuple(self._logprobs), tuple(self._entropies), self.finish)
 
     def _completes_a_stop_string(self) -> bool:
-        stops = self.request.stop_strings
+        stops, token = self.request.stop_strings, self.ids[-1]
+        if (piece := self._pieces.get(token)) is None:
+            piece = self._pieces[token] = self._tokenizer.decode([token])
+        # Decoding is slow, so most tokens are ruled out first. Alone, a token may lose a space or half a character.
+        if all("!" <= stop[-1:] <= "~" and stop[-1] not in piece for stop in stops):
+            return False
         tail = self.ids[-max(len(stop.encode()) for stop in stops) - 1 :]  # a token holds a byte or more
         text = self._tokenizer.decode(tail)
         return any(stop in text for stop in stops)
