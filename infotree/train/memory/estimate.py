@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass
 
+from infotree.agents.policies.transformers.state_cache import STATES_PER_REQUEST
 from infotree.train.memory.shape import Shape
 from infotree.train.trl_seams.loading import logits_tile
 
@@ -147,7 +148,8 @@ def _sampler(run: Workload) -> Parts:
     # Under autocast, the rotation of the keys brings them back to the dtype of the weights.
     slot = shape.keys * (size + max(size, run.weight_bytes))
     return {
-        "key-value cache": slots * slot * (shape.layers + 1),  # plus one layer's gathered copy
+        "key-value cache": slots * slot * (shape.layers - shape.recurrent_layers + 1),  # plus one layer's gathered copy
+        "recurrent states": STATES_PER_REQUEST * run.rollout_batch_size * shape.state * 4,
         "activations": _READ_AT_ONCE * (3 * size * shape.inner + 8 * shape.hidden),
         "logits": run.rollout_batch_size * shape.vocabulary * 4 * 6,
         "16-bit copies": size * shape.parameters * (size < run.weight_bytes and not run.use_peft),

@@ -8,6 +8,9 @@ import torch
 import transformers
 from peft import get_peft_model
 
+from infotree.agents.policies.transformers.path_attention import recurrent_layers
+from infotree.train.trl_seams.lora_targets import with_targets
+
 
 @dataclass(frozen=True)
 class Shape:
@@ -22,6 +25,8 @@ class Shape:
     inner: int  # the width of the MLP, or of the experts that a token goes to
     queries: int
     keys: int
+    recurrent_layers: int  # of a hybrid model
+    state: int  # the values that those layers together keep of one sequence
     vocabulary: int
     context: int
     stored_bytes: int  # bytes per weight in the checkpoint
@@ -44,10 +49,14 @@ class Shape:
                 model = transformers.AutoModelForCausalLM.from_config(config, trust_remote_code=trusts)
             parameters = sum(each.numel() for each in model.parameters())
             ends = {model.get_input_embeddings().weight, model.get_output_embeddings().weight}
+            recurrent = recurrent_layers(model)
+            filters = [each for layer in recurrent for each in layer.children() if isinstance(each, torch.nn.Conv1d)]
             adapter, adapted = _adapters(model, peft_config)
         heads, hidden, layers = first("num_attention_heads"), first("hidden_size"), first("num_hidden_layers")
         head = first("head_dim") or hidden // max(heads, 1)
         inner = first("moe_intermediate_size", "intermediate_size", "n_inner") or 4 * hidden
+        matrix = first("linear_num_value_heads") * first("linear_key_head_dim") * first("linear_value_head_dim")
+        matrix = matrix or first("mamba_num_heads") * first("mamba_head_dim") * first("ssm_state_size")
         return Shape(
             parameters=parameters,
             embeddings=sum(each.numel() for each in ends),
@@ -58,6 +67,8 @@ class Shape:
             inner=inner * (first("num_experts_per_tok") or 1) + first("shared_expert_intermediate_size"),
             queries=heads * head,
             keys=(first("num_key_value_heads") or heads) * head,
+            recurrent_layers=len(recurrent),
+            state=len(recurrent) * matrix + sum(each.weight.numel() for each in filters),
             vocabulary=text.vocab_size,
             context=first("max_position_embeddings") or 4096,
             stored_bytes=stored_bytes,
@@ -66,7 +77,7 @@ class Shape:
 
 def _adapters(model: Any, peft_config: Any) -> tuple[int | None, int]:
     try:
-        adapted = get_peft_model(model, copy.deepcopy(peft_config))
+        adapted = get_peft_model(model, copy.deepcopy(with_targets(model, peft_config)))
     except ValueError:
         return None, 0
     inputs = sum(getattr(module, "in_features", 0) for module in adapted.modules() if hasattr(module, "lora_A"))

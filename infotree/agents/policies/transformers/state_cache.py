@@ -12,7 +12,7 @@ from infotree.agents.policies.transformers.recurrent_layers import NO_STATE, For
 
 _SCRATCH = 1  # the row for a state that is known already. It is never read.
 _RESERVED = 2
-_STATES_PER_REQUEST = 3  # one to run in, and two for the episodes that wait for a tool or may be forked
+STATES_PER_REQUEST = 3  # one to run in, and two for the episodes that wait for a tool or may be forked
 
 
 class _Run(NamedTuple):
@@ -32,7 +32,7 @@ class StateCache:
     """
 
     def __init__(self, batch_size: int) -> None:
-        self._most = _RESERVED + _STATES_PER_REQUEST * batch_size
+        self._most = _RESERVED + STATES_PER_REQUEST * batch_size
         self._rows = {ROOT: NO_STATE}  # by slot, for saved states and those of the running requests
         self._saved: dict[int, bool] = {}  # the oldest first, each with whether more than one request may want it
         self._free: list[int] = []
