@@ -52,7 +52,7 @@ def update(model: Any, rows: list[Row], pack: bool) -> float:
     for batch in (split_packed if pack else split_padded)(rows, 8 * len(rows[0].ids)):
         layout = Layout(batch, pack, model.device)
         with layout.in_use(model):
-            (layout.score(model)[0].mean() * len(batch) / len(rows)).backward()
+            (layout.score(model).logprobs.mean() * len(batch) / len(rows)).backward()
     float(next(model.parameters()).grad.sum())  # waits for a GPU
     return time.perf_counter() - start
 

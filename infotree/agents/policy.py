@@ -69,7 +69,7 @@ class Policy(Protocol):
         """Complete each request, in the order given."""
 
 
-class Stream(Protocol):
+class RequestStream(Protocol):
     """A policy's queue of work. It takes new requests between steps, and hands each back as soon as it is complete."""
 
     def add(self, key: Any, request: Request) -> None: ...
@@ -83,7 +83,7 @@ class Stream(Protocol):
 
 @runtime_checkable
 class StreamingPolicy(Protocol):
-    def stream(self) -> Stream: ...
+    def stream(self) -> RequestStream: ...
 
 
 class BatchStream:
@@ -104,14 +104,14 @@ class BatchStream:
         self._waiting = {}
 
 
-def as_stream(policy: Policy | None) -> Stream:
+def as_stream(policy: Policy | None) -> RequestStream:
     """Return a stream for the policy's requests. An agent without a policy never adds one."""
     if isinstance(policy, StreamingPolicy):
         return policy.stream()
     return BatchStream(policy.generate if policy is not None else lambda _: [])
 
 
-def complete_all(stream: Stream, requests: Sequence[Request]) -> list[Completion]:
+def complete_all(stream: RequestStream, requests: Sequence[Request]) -> list[Completion]:
     done: dict[int, Completion] = {}
     try:
         for place, request in enumerate(requests):

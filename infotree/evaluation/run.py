@@ -85,7 +85,8 @@ def evaluate(
                 tqdm(total=total, initial=total - len(wanted), unit="episode", mininterval=1) as progress,
             ):
                 for place, episode in episodes:
-                    episode.task_id, episode.sample = tasks[wanted[place][0]].id, wanted[place][1]
+                    index, episode.sample = wanted[place]
+                    episode.task_id = tasks[index].id
                     episode = episode.without_text() if inner.confidential else episode
                     progress.update()
                     if episode.leaves:

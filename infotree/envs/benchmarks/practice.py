@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice
-from typing import Any
+from typing import Any, NamedTuple
 
 from infotree.envs.schema import tool
 from infotree.envs.task_env import Task
@@ -24,29 +24,35 @@ _PROMPT = (
     "\\boxed{}.\nFirst: "
 )
 
-# A rule is its text, its Python expression and its function. Each pair of rules are opposites that are easy to mix up.
-Rule = tuple[str, str, Callable[[list[int], int], Any]]
-_FILTERS: list[Rule] = [
-    ("Keep the even cards.", "[c for c in cards if c % 2 == 0]", lambda cs, k: [c for c in cs if c % 2 == 0]),
-    ("Keep the odd cards.", "[c for c in cards if c % 2 == 1]", lambda cs, k: [c for c in cs if c % 2 == 1]),
-    ("Drop the first {k} cards.", "cards[{k}:]", lambda cs, k: cs[k:]),
-    ("Drop the last {k} cards.", "cards[:-{k}]", lambda cs, k: cs[:-k]),
-    ("Sort the cards and drop the lowest {k}.", "sorted(cards)[{k}:]", lambda cs, k: sorted(cs)[k:]),
-    ("Sort the cards and drop the highest {k}.", "sorted(cards)[:-{k}]", lambda cs, k: sorted(cs)[:-k]),
-    ("Keep every second card, starting with the first.", "cards[::2]", lambda cs, k: cs[::2]),
-    ("Keep every second card, starting with the second.", "cards[1::2]", lambda cs, k: cs[1::2]),
+
+class Rule(NamedTuple):
+    text: str
+    expression: str  # in Python
+    apply: Callable[[list[int], int], Any]
+
+
+# Each pair of rules are opposites that are easy to mix up.
+_FILTERS = [
+    Rule("Keep the even cards.", "[c for c in cards if c % 2 == 0]", lambda cs, k: [c for c in cs if c % 2 == 0]),
+    Rule("Keep the odd cards.", "[c for c in cards if c % 2 == 1]", lambda cs, k: [c for c in cs if c % 2 == 1]),
+    Rule("Drop the first {k} cards.", "cards[{k}:]", lambda cs, k: cs[k:]),
+    Rule("Drop the last {k} cards.", "cards[:-{k}]", lambda cs, k: cs[:-k]),
+    Rule("Sort the cards and drop the lowest {k}.", "sorted(cards)[{k}:]", lambda cs, k: sorted(cs)[k:]),
+    Rule("Sort the cards and drop the highest {k}.", "sorted(cards)[:-{k}]", lambda cs, k: sorted(cs)[:-k]),
+    Rule("Keep every second card, starting with the first.", "cards[::2]", lambda cs, k: cs[::2]),
+    Rule("Keep every second card, starting with the second.", "cards[1::2]", lambda cs, k: cs[1::2]),
 ]
-_MAPS: list[Rule] = [
-    ("Add {k} to each card.", "[c + {k} for c in cards]", lambda cs, k: [c + k for c in cs]),
-    ("Subtract {k} from each card.", "[c - {k} for c in cards]", lambda cs, k: [c - k for c in cs]),
-    ("Multiply each card by {k}.", "[c * {k} for c in cards]", lambda cs, k: [c * k for c in cs]),
-    ("Divide each card by {k}, rounding down.", "[c // {k} for c in cards]", lambda cs, k: [c // k for c in cs]),
-    ("Add {k} cards of value 1 at the start.", "[1] * {k} + cards", lambda cs, k: [1] * k + cs),
-    ("Add {k} cards of value 1 at the end.", "cards + [1] * {k}", lambda cs, k: cs + [1] * k),
+_MAPS = [
+    Rule("Add {k} to each card.", "[c + {k} for c in cards]", lambda cs, k: [c + k for c in cs]),
+    Rule("Subtract {k} from each card.", "[c - {k} for c in cards]", lambda cs, k: [c - k for c in cs]),
+    Rule("Multiply each card by {k}.", "[c * {k} for c in cards]", lambda cs, k: [c * k for c in cs]),
+    Rule("Divide each card by {k}, rounding down.", "[c // {k} for c in cards]", lambda cs, k: [c // k for c in cs]),
+    Rule("Add {k} cards of value 1 at the start.", "[1] * {k} + cards", lambda cs, k: [1] * k + cs),
+    Rule("Add {k} cards of value 1 at the end.", "cards + [1] * {k}", lambda cs, k: cs + [1] * k),
 ]
-_QUESTIONS: list[Rule] = [
-    ("Print the sum of the cards.", "sum(cards)", lambda cs, k: sum(cs)),
-    ("Print the sum of the distinct values.", "sum(set(cards))", lambda cs, k: sum(set(cs))),
+_QUESTIONS = [
+    Rule("Print the sum of the cards.", "sum(cards)", lambda cs, k: sum(cs)),
+    Rule("Print the sum of the distinct values.", "sum(set(cards))", lambda cs, k: sum(set(cs))),
 ]
 RULES = _FILTERS + _MAPS + _QUESTIONS
 
@@ -58,11 +64,11 @@ class Instruction:
 
     @property
     def text(self) -> str:
-        return RULES[self.rule][0].format(k=self.k)
+        return RULES[self.rule].text.format(k=self.k)
 
     @property
     def code(self) -> str:
-        expression = RULES[self.rule][1].format(k=self.k)
+        expression = RULES[self.rule].expression.format(k=self.k)
         return f"print({expression})" if RULES[self.rule] in _QUESTIONS else f"cards = {expression}"
 
     @property
@@ -74,7 +80,7 @@ def outcome(cards: Sequence[int], instructions: Sequence[Instruction]) -> Any:
     """Return the cards after these instructions, or the printed number if the last instruction asks for one."""
     state: Any = list(cards)
     for instruction in instructions:
-        state = RULES[instruction.rule][2](state, instruction.k)
+        state = RULES[instruction.rule].apply(state, instruction.k)
     return state
 
 

@@ -30,7 +30,7 @@ _MAY_NEED_REPLAY = re.compile(rf"{OPENS_SHELL}|(?<![&>|<])&(?![&>])|\b(?:ln|setf
 
 
 @dataclass(frozen=True)
-class _Checkpoint:
+class _SavedMachine:
     image: Image
     folders: list[str] = field(default_factory=list)
     times: dict[str, list[int]] = field(default_factory=dict)
@@ -59,11 +59,11 @@ class Host(Protocol):
 
 def start_machine(executor: Host) -> Machine:
     name = executor.engine.pull(executor.image) if executor.image else executor.engine.image("machine")
-    return DockerMachine(executor, _Checkpoint(Image(executor.engine, name)))
+    return DockerMachine(executor, _SavedMachine(Image(executor.engine, name)))
 
 
 class DockerMachine(ServedMachine):
-    def __init__(self, executor: Host, checkpoint: _Checkpoint, beside: Container | None = None) -> None:
+    def __init__(self, executor: Host, checkpoint: _SavedMachine, beside: Container | None = None) -> None:
         self._executor, self._checkpoint = executor, checkpoint
         self._steps: list[_Step] = []  # since the checkpoint
         self._images = [checkpoint.image.hold()]  # the container's image, then the checkpoint's if different
@@ -103,7 +103,9 @@ class DockerMachine(ServedMachine):
         survey = self._request("survey")
         image = self._images[0].commit(self._container, pause=True)
         # While a job runs, the survey may name files that are gone by the commit.
-        checkpoint = _Checkpoint(image, survey["folders"], survey["times"]) if survey["still"] else _Checkpoint(image)
+        checkpoint = (
+            _SavedMachine(image, survey["folders"], survey["times"]) if survey["still"] else _SavedMachine(image)
+        )
         try:
             return DockerMachine(self._executor, checkpoint, self._container)
         finally:
@@ -120,7 +122,7 @@ class DockerMachine(ServedMachine):
             if survey["stamp"] != self._stamp:  # most calls only read, and their snapshots share an image
                 image = self._images[0].commit(self._container)
                 self._images.append(image)
-            self._checkpoint = _Checkpoint(image, survey["folders"], survey["times"], survey["shell"])
+            self._checkpoint = _SavedMachine(image, survey["folders"], survey["times"], survey["shell"])
             self._stamp, self._steps = survey["stamp"], []
             while len(self._images) > 2:
                 self._images.pop(1).release()
@@ -173,7 +175,7 @@ class _Snapshot(Snapshot):
     def __init__(
         self,
         executor: Host,
-        checkpoint: _Checkpoint,
+        checkpoint: _SavedMachine,
         steps: Sequence[_Step],
         description: dict[str, Any],
         times: dict[str, list[int]],

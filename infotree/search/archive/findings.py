@@ -26,21 +26,22 @@ def findings_of(tree: Tree, start: Start) -> Findings | None:
     if (trace := tree._trace) is None:
         return None if tree.leaves else Findings(start, {}, (), 0.0, None)
     ways = ways_of(tree, start)
-    wins = [(leaf.turn.reward, ways[leaf.id]) for leaf in tree.leaves if leaf.turn.is_win]
+    wins = [leaf for leaf in tree.leaves if leaf.turn.is_win]
     states: dict[str, tuple[int, Way]] = {}
     for node, way in ways.items():
         if not wins and (children := len(tree.nodes[node].children)):  # a task with a win needs no exploring
             name, short = way[-1].state if way else trace.opening, without_loops(way, trace.opening)
             visits, known = states.get(name, (0, short))
             states[name] = visits + children, min(known, short, key=len)
-    best_return, played = max(
-        wins, key=lambda win: (win[0], -len(_shortened(win[1], trace.opening))), default=(0.0, ())
-    )
-    versions = tuple(dict.fromkeys([_shortened(played, trace.opening), played])) if wins else ()
+    shortened = {leaf.id: _shortened(ways[leaf.id], trace.opening) for leaf in wins}
+    best = max(wins, key=lambda leaf: (leaf.turn.reward, -len(shortened[leaf.id])), default=None)
+    versions = tuple(dict.fromkeys([shortened[best.id], ways[best.id]])) if best else ()
     # Later rounds were steered by earlier results, and a hint or another temperature is help.
     first = [leaf for leaf in tree.leaves if not (leaf.round or start.turns or tree.origin(leaf).hint)]
     unaided = (sum(n.turn.is_win for n in first), len(first), fmean(n.turn.reward for n in first)) if first else None
-    return Findings(replace(start, turns=start.turns[-1:]), states, versions, best_return, unaided)
+    return Findings(
+        replace(start, turns=start.turns[-1:]), states, versions, best.turn.reward if best else 0.0, unaided
+    )
 
 
 def ways_of(tree: Tree, start: Start) -> dict[int, Way]:

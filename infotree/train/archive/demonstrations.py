@@ -25,7 +25,7 @@ class Said(NamedTuple):
     calls: tuple[ToolCall, ...] = ()
 
 
-class Demonstration(NamedTuple):
+class Transcript(NamedTuple):
     line: str  # where it came from, for messages
     task_id: str
     env: str | None  # its name, which is needed only where environments share task ids
@@ -33,7 +33,7 @@ class Demonstration(NamedTuple):
     turns: list[Said]
 
 
-def read_demonstrations(source: str) -> list[Demonstration]:
+def read_demonstrations(source: str) -> list[Transcript]:
     """Read a JSON Lines file of transcripts, or the winning episodes in the output folder of an evaluation."""
     path = Path(source).expanduser()
     if path.is_dir() and not (path / "episodes.jsonl").is_file():
@@ -46,7 +46,7 @@ def read_demonstrations(source: str) -> list[Demonstration]:
     return found
 
 
-def as_wins(demonstrations: list[Demonstration], envs: Envs, chat: ChatFormat) -> tuple[dict[str, Win], list[str]]:
+def as_wins(demonstrations: list[Transcript], envs: Envs, chat: ChatFormat) -> tuple[dict[str, Win], list[str]]:
     """Return the demonstrations as unchecked wins by their lines, and the lines of those that name no known task."""
     numbers: dict[str, dict[str, int]] = {each.task_id: {} for each in demonstrations}  # by the environment's name
     tasks = ((name, task) for name, env in named(envs) for task in env.unwrapped.tasks)
@@ -72,17 +72,17 @@ def as_wins(demonstrations: list[Demonstration], envs: Envs, chat: ChatFormat) -
     return wins, unknown
 
 
-def _wins_of_evaluation(path: Path) -> Iterator[Demonstration]:
+def _wins_of_evaluation(path: Path) -> Iterator[Transcript]:
     for line, text in lines_of(path):
         tree = from_line(text, line)
         for leaf in (leaf for leaf in tree.leaves if leaf.turn.is_win):
             turns = [
                 _said(nodes[-1].turn.action or "".join(node.turn.text for node in nodes)) for nodes in tree.turns(leaf)
             ]
-            yield Demonstration(str(line), tree.task_id, tree.env, tree.seed, turns)
+            yield Transcript(str(line), tree.task_id, tree.env, tree.seed, turns)
 
 
-def _transcripts(path: Path) -> Iterator[Demonstration]:
+def _transcripts(path: Path) -> Iterator[Transcript]:
     for number, text in enumerate(re.split("\r\n|\r|\n", decode(path.read_bytes(), str(path))), start=1):
         if not text.strip():
             continue
@@ -96,7 +96,7 @@ def _transcripts(path: Path) -> Iterator[Demonstration]:
             raise ValueError(
                 f'{path}, line {number}: a demonstration is a JSON object with "task_id" and chat "messages": {cause}'
             ) from None
-        yield Demonstration(f"{path}, line {number}", str(record["task_id"]), record.get("env"), 0, turns)
+        yield Transcript(f"{path}, line {number}", str(record["task_id"]), record.get("env"), 0, turns)
 
 
 def _role(message: dict[str, Any]) -> str:

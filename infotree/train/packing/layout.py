@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager, nullcontext
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,6 +26,14 @@ from infotree.train.packing.attention import Paths
 from infotree.train.packing.head import tiles_for
 from infotree.train.packing.kernel_trial import objection_to_kernels
 from infotree.train.packing.rows import Row, padded, shared_length
+
+
+class Scores(NamedTuple):
+    """What TRL's loss needs of a forward pass, in its order. The first two have a right-padded line for each row."""
+
+    logprobs: torch.Tensor
+    entropies: torch.Tensor | None
+    router_loss: torch.Tensor | None
 
 
 class Layout:
@@ -71,8 +79,8 @@ class Layout:
         with mixing, tiles_for(self._spread.device, config.vocab_size):
             yield
 
-    def score(self, model: Any, **kwargs: Any) -> tuple[torch.Tensor, torch.Tensor | None, torch.Tensor | None]:
-        """Return the trained tokens' log-probabilities and entropies by row, right-padded, and any router loss."""
+    def score(self, model: Any, **kwargs: Any) -> Scores:
+        """Run the model's forward pass, and return the scores of the trained tokens."""
         inner, routed = causal_lm(model), []
 
         def keep_scored(_module: Any, _args: Any, output: Any) -> None:
@@ -94,7 +102,7 @@ class Layout:
         device = self._spread.device  # with a `device_map`, the head may be on another device
         entropies = None if output.entropy is None else output.entropy[0].to(device)[self._spread]
         router_loss = None if router_loss is None else router_loss.to(device)
-        return output.log_probs[0].to(device)[self._spread], entropies, router_loss
+        return Scores(output.log_probs[0].to(device)[self._spread], entropies, router_loss)
 
     def _pack(self, rows: Sequence[Row], multiple: int) -> tuple[dict[str, Any], list[np.ndarray]]:
         places: list[np.ndarray] = []
@@ -141,10 +149,10 @@ def why_not_packable(model: Any, device: torch.device, exact: bool) -> str | Non
     assert packed.paths is not None
     packed.paths.least_piece = 4  # so that these short rows pass a state on
     with torch.no_grad():
-        expected = plain.score(model)[0]
+        expected = plain.score(model).logprobs
         try:
             with checking_states(recurrent, with_gradient=True), packed.in_use(model):
-                gaps = packed.score(model)[0] - expected
+                gaps = packed.score(model).logprobs - expected
         except Exception as error:
             return objection_to_error(error)
     if reason := objection_to_trial(config, packed.paths.calls, packed.paths.windows):

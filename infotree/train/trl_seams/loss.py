@@ -38,7 +38,7 @@ def _loss(trainer: GRPOTrainer, model: Any, micro_batch: MicroBatch, mismatch: M
     """Return TRL's loss. One forward pass serves both the importance weights and TRL, which is handed its result."""
     with trainer.accelerator.autocast():
         scores = micro_batch.layout.score(model, **({"output_router_logits": True} if trainer.aux_loss_enabled else {}))
-    (logprobs, _entropies, _router_loss), inputs = scores, micro_batch.inputs
+    logprobs, inputs = scores.logprobs, micro_batch.inputs
     before_update = inputs.get("old_per_token_logps", logprobs.detach())  # absent if a batch serves only one step
     if "is_imitated" in inputs:  # the archive's wins were not sampled, so give them a ratio of 1
         sampled = torch.where(inputs["is_imitated"][:, None], before_update, inputs["sampling_per_token_logps"])

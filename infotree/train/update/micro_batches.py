@@ -93,8 +93,7 @@ class MicroBatcher:
 
     def logprobs(self, model: Any, layout: Layout) -> torch.Tensor:
         with eval_mode(model), torch.no_grad(), layout.in_use(model), self.accelerator.autocast():
-            logprobs, *_ = layout.score(model)
-        return logprobs
+            return layout.score(model).logprobs
 
     def _split(self, rows: list[Row], all_rows: list[Row]) -> list[list[Row]]:
         longest = max((len(row.ids) for row in all_rows), default=0)

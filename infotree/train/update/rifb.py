@@ -18,7 +18,7 @@ def rifb(model: Any, micro_batches: Iterable[tuple[Sequence[Row], Layout]], auto
         for rows, layout in micro_batches:
             with layout.in_use(model):
                 with autocast():
-                    logprobs, *_ = layout.score(model)
+                    logprobs = layout.score(model).logprobs
                 advantages = padded([row.token_advantages for row in rows], logprobs.size(1))
                 objective = (torch.from_numpy(advantages).to(device) * logprobs).sum()
                 gradients = torch.autograd.grad(objective, parameters, materialize_grads=True)

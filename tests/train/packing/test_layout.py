@@ -68,7 +68,7 @@ def in_micro_batches(model, batches, pack):
     for rows in batches:
         layout = Layout(rows, pack, CPU, multiple=8)
         with layout.in_use(model):
-            lines = zip(layout.score(model)[0], rows, strict=True)
+            lines = zip(layout.score(model).logprobs, rows, strict=True)
             total += gradient_of(model, sum(row.advantage * line[: len(row.trained)].sum() for line, row in lines))
     return total / tokens
 
@@ -166,7 +166,7 @@ def test_the_routers_loss_counts_a_shared_token_for_each_row(family, options):
     for pack in (True, False):
         layout = Layout(rows, pack, CPU, multiple=64)
         with layout.in_use(model):
-            loss = layout.score(model, output_router_logits=True)[2]
+            loss = layout.score(model, output_router_logits=True).router_loss
             found.append([loss, *torch.autograd.grad(loss, list(model.parameters()), materialize_grads=True)])
     assert max(each.abs().max() for each in found[1][1:]) > 1e-2
     torch.testing.assert_close(*found, atol=1e-5, rtol=0)

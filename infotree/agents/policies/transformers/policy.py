@@ -14,7 +14,7 @@ from infotree.agents.policies.transformers.cached_stream import CachedStream, wh
 from infotree.agents.policies.transformers.drafts import Draft, extend, sampling_mode
 from infotree.agents.policies.transformers.path_attention import objection_to_error, objection_to_gaps, trial_tokens
 from infotree.agents.policies.transformers.picture_inputs import picture_inputs, reads_pictures_plainly
-from infotree.agents.policy import BatchStream, Completion, Request, Stream, complete_all
+from infotree.agents.policy import BatchStream, Completion, Request, RequestStream, complete_all
 from infotree.agents.vision import tokenizer_of, vision_of
 
 logger = logging.getLogger(__name__)
@@ -99,7 +99,7 @@ class TransformersPolicy:
     def generate(self, requests: Sequence[Request]) -> list[Completion]:
         return complete_all(self.stream(), requests)
 
-    def stream(self) -> Stream:
+    def stream(self) -> RequestStream:
         """Return a stream with its own cache. Clear the stream, or take a new one, when the weights change."""
         if warning := take_cache_warning(self.model):
             logger.warning("This model %s.", warning)
@@ -181,7 +181,7 @@ class TransformersPolicy:
 class _SplitByPictures:
     """A stream that sends requests with pictures to one inner stream, and text-only requests to another."""
 
-    def __init__(self, texts: Stream, pictures: Stream) -> None:
+    def __init__(self, texts: RequestStream, pictures: RequestStream) -> None:
         self._streams = texts, pictures
 
     def add(self, key: Any, request: Request) -> None:

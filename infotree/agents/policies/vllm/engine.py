@@ -7,7 +7,7 @@ from uuid import uuid4
 
 from infotree.agents.image_spans import collapsed
 from infotree.agents.policies.vllm.requests import TOP_K, check_expansion, completion_of, sampling_options
-from infotree.agents.policy import Completion, Request, Stream, complete_all
+from infotree.agents.policy import Completion, Request, RequestStream, complete_all
 from infotree.errors import require
 
 
@@ -56,7 +56,7 @@ class VLLMPolicy:
     def generate(self, requests: Sequence[Request]) -> list[Completion]:
         return complete_all(self.stream(), requests)
 
-    def stream(self) -> Stream:
+    def stream(self) -> RequestStream:
         return _EngineStream(self)
 
 

@@ -11,7 +11,7 @@ from uuid import uuid4
 from infotree.agents.image_spans import collapsed
 from infotree.agents.policies.vllm.client import APIClient, server_root
 from infotree.agents.policies.vllm.requests import TOP_K, check_expansion, completion_of, sampling_options
-from infotree.agents.policy import Completion, Request, Stream, complete_all
+from infotree.agents.policy import Completion, Request, RequestStream, complete_all
 from infotree.envs.pictures import as_url
 from infotree.errors import InfrastructureError, ServerLostError
 
@@ -47,7 +47,7 @@ class VLLMServerPolicy:
     def generate(self, requests: Sequence[Request]) -> list[Completion]:
         return complete_all(self.stream(), requests)
 
-    def stream(self) -> Stream:
+    def stream(self) -> RequestStream:
         return _ServerStream(self)
 
     def close(self) -> None:
