@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 import torch
+from peft import LoraConfig, get_peft_model
+from transformers import AutoModelForCausalLM, AutoModelForImageTextToText, AutoTokenizer
 
 from infotree import Task, ToolEnv
 from infotree.agents import TransformersPolicy
@@ -115,3 +117,17 @@ def test_without_torchvision_a_model_reads_text_and_keeps_its_processors_files(n
     assert trainer.args.ddp_find_unused_parameters
     trainer.save_model()
     assert (run / "preprocessor_config.json").read_text() == (model / "preprocessor_config.json").read_text()
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", [AutoModelForCausalLM, AutoModelForImageTextToText])
+def test_an_adapter_is_loaded_on_the_whole_model_or_its_text_model_as_it_was_trained(kind, tmp_path):
+    base, run, ids = save(FAMILIES["Qwen3.5"], tmp_path / "model"), tmp_path / "run", torch.arange(1, 20)[None]
+    config = LoraConfig(target_modules=["v_proj"], init_lora_weights=False, task_type="CAUSAL_LM")
+    trained = get_peft_model(kind.from_pretrained(base), config).eval()
+    trained.save_pretrained(run)
+    AutoTokenizer.from_pretrained(base).save_pretrained(run)
+    with torch.no_grad():
+        before, after = (TransformersPolicy.load(str(path)).model(ids).logits for path in (base, run))
+        torch.testing.assert_close(after, trained(ids).logits, atol=1e-4, rtol=0)
+    assert (after - before).abs().max() > 1e-2

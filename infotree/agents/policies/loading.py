@@ -11,6 +11,8 @@ from infotree.agents.vision import vision_of
 
 logger = logging.getLogger(__name__)
 
+_TEXT_MODELS_LAYERS = "base_model.model.model.layers."  # in an adapter; a whole model keeps them one level deeper
+
 
 @contextmanager
 def naming_missing_folder(name: str) -> Iterator[None]:
@@ -27,16 +29,21 @@ def model_class(name: str, has_processor: bool) -> Any:
     """Return the class that loads this model or adapter with the names of weights that it was trained under.
 
     A vision-language model is loaded whole even if it will read only text: its text model alone names its layers
-    otherwise, and would silently go without an adapter's weights.
+    otherwise, and would silently go without an adapter's weights. The reverse holds for an adapter that was trained on
+    the text model alone, which only the names of its weights tell.
     """
     from transformers import AutoConfig, AutoModelForCausalLM, AutoModelForImageTextToText
     from transformers.models.auto.modeling_auto import MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES
     from transformers.utils import find_adapter_config_file
 
-    if adapter := find_adapter_config_file(name):
-        name = json.loads(Path(adapter).read_text(encoding="utf-8"))["base_model_name_or_path"]
-    config = AutoConfig.from_pretrained(name)
+    adapter = find_adapter_config_file(name)
+    base = json.loads(Path(adapter).read_text(encoding="utf-8"))["base_model_name_or_path"] if adapter else name
+    config = AutoConfig.from_pretrained(base)
     is_whole = MODEL_FOR_IMAGE_TEXT_TO_TEXT_MAPPING_NAMES.get(config.model_type) in (config.architectures or ())
+    if adapter and is_whole:
+        from peft import load_peft_weights
+
+        is_whole = not any(key.startswith(_TEXT_MODELS_LAYERS) for key in load_peft_weights(name, device="cpu"))
     return AutoModelForImageTextToText if has_processor or is_whole else AutoModelForCausalLM
 
 
