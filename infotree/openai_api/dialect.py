@@ -75,6 +75,7 @@ def _refused_fields(refusal: str, sent: Json, optional: Collection[str]) -> set[
     caps = [name for name in _CAP_NAMES if name in sent]
     if CONTEXT_IS_FULL.search(refusal):  # many servers count the cap against the context, and without one use the rest
         return set(caps)
-    if named := [name for name in (*optional, *caps) if name in sent and name in refusal]:
+    # A refusal may quote the whole request. The caps go first, since `ask` enforces the limit without them.
+    if named := [name for name in (*caps, *optional) if name in sent and name in refusal]:
         return {named[0]}
     return set(caps) if any(name in refusal for name in _CAP_NAMES) else set()

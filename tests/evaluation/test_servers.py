@@ -148,6 +148,20 @@ def test_both_apis_end_an_episode_alike(play, api, on_chat, on_responses, outcom
     assert (turn and (turn.ending, turn.reward, turn.text)) == outcome
 
 
+@pytest.mark.parametrize(
+    ("finish", "ending"),
+    [
+        *((failure, None) for failure in ("insufficient_system_resource", "aborted", "network_error")),
+        *((full, "token_limit") for full in ("model_length", "model_context_window_exceeded")),
+        ("eos", "answer"),
+    ],
+)
+@pytest.mark.slow_after_first
+def test_a_reply_that_the_provider_broke_off_is_not_graded(play, finish, ending):
+    turn, _ = play(serving(lambda request: says("9", finish=finish)))
+    assert (turn and turn.ending) == ending
+
+
 @pytest.mark.parametrize(("tokens", "ending"), [(5, "answer"), (6, "token_limit")])
 def test_a_limit_below_the_least_that_the_responses_api_takes_holds(play, tokens, ending):
     turn, requests = play(serving_responses(lambda request: responds(message("9"), tokens=tokens)), max_tokens=5)
@@ -209,6 +223,15 @@ def solve(request):
 def test_the_limit_goes_under_the_name_that_the_server_takes(play, refused, refusal, kept):
     turn, requests = play(serving(lambda request: refusal if refused in request else solve(request)), max_tokens=50)
     assert (turn.reward, caps_in(requests)) == (1, [{refused: 50, kept: 50}, {kept: 50}, {kept: 40}])
+
+
+def test_a_refusal_of_the_limit_that_quotes_the_request_does_not_cost_the_temperature(play):
+    def reply(request):
+        is_refused = "max_tokens" in request
+        return refuses(f"Give only one limit. Input: {request}", 422) if is_refused else solve(request)
+
+    turn, requests = play(serving(reply))
+    assert (turn.reward, {request.get("temperature") for request in requests}) == (1, {1})
 
 
 @pytest.mark.parametrize(("max_tokens", "ending"), [(20, "answer"), (19, "token_limit")])
