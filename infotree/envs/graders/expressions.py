@@ -17,7 +17,7 @@ from infotree.envs.graders.notation import is_balanced, without_thousands
 
 # The digits that repeat have a bar over them all, or a dot over the first and the last.
 _REPEATING = re.compile(
-    r"(?<![\d.])(\d*)\.(\d*) ?"
+    r"(?<![\d.])(?<!\d )(\d{1,3}(?: \d{3})+|\d*)\.(\d*) ?"
     r"(\\(?:overline|bar) ?(?:\{ ?\d+ ?\}|\d)|\\dot ?(?:\{\d\}|\d)(?:\d* ?\\dot ?(?:\{\d\}|\d))*+"
     r"|(?:\d[\u0304\u0305])++|\d\u0307(?:\d+\u0307)*+)(?! ?[\d_])"
 )
@@ -108,7 +108,7 @@ def read(text: str) -> Any:
 
 def _as_fraction(match: re.Match[str]) -> str:
     """Write a repeating decimal as a fraction."""
-    head, period = match[1] + match[2], re.sub(r"\D", "", match[3])
+    head, period = match[1].replace(" ", "") + match[2], re.sub(r"\D", "", match[3])
     denominator = "9" * len(period) + "0" * len(match[2])
     return rf"(\frac{{{int(head + period) - int(head or 0)}}}{{{denominator}}})"
 

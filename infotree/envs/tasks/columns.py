@@ -24,7 +24,11 @@ _SPREADSHEET_DATE = re.compile(rf"\d\d?(?:-|\. ?){_MONTH}|{_MONTH}-\d\d", re.IGN
 _SPREADSHEET_ROUNDED = re.compile(r"-?\d[.,]\d+E\+\d\d")
 _SAVED_LIST = re.compile(r"""\[\s*(["'].*["']\s*)?\]""", re.DOTALL)
 # An escape that JSON and Python write, or else a backslash that was never escaped, as in ["\frac12"].
-_BACKSLASH = re.compile(r"""(\\(?:[\\"'/]|u[\da-fA-F]{4}|x[\da-f]{2}|n(?!(?:eq?|u|ot|otin)\b)|[rt](?![a-z])))|\\""")
+_BACKSLASH = re.compile(
+    r"""(\\(?:[\\"'/]|u[\da-fA-F]{4}|x[\da-f]{2}|[rt](?![a-z])"""
+    r"|n(?!(?:e|[lg]?eq|eg|u|i|ot|otin|abla|mid|parallel|su[bp]seteq|exists)(?![a-zA-Z]))))|\\"
+)
+_UNESCAPED_MATRIX = re.compile(r"(?<!\\)\\begin\{")  # in which two backslashes end a row, and are no escape
 _TOTAL = re.compile(
     r"\s*(?:(?:grand |sub-?)?total[es]?|sum|summe|gesamt|somme|totaal|average|count|итого|合计|合計)"
     r"(?: rows)?[\s:]*(?:(?<=:|\s)\(?\d+(?: \w+)?\)?)?\s*",
@@ -96,7 +100,8 @@ def saved_list(cell: Any) -> Any:
     """Return the list that a cell holds as text, such as `["343"]`, or else the cell. `[1, 2]` is not such a list."""
     if not (isinstance(cell, str) and _SAVED_LIST.fullmatch(cell.strip())):
         return cell
-    text = _BACKSLASH.sub(lambda match: match[1] or "\\\\", cell.strip())
+    text = cell.replace("\\\\", "\\" * 4) if _UNESCAPED_MATRIX.search(cell) else cell
+    text = _BACKSLASH.sub(lambda match: match[1] or "\\\\", text.strip())
     try:
         return json.loads(text)
     except ValueError:
