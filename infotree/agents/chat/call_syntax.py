@@ -169,7 +169,8 @@ class CallList(Syntax):
 
     example = "<|tool_call_start|>[NAME(ARGUMENT='TEXT', OTHER=1)]<|tool_call_end|>"
     opening, closing, value_end = r"<\|tool_call_start\|>", "<|tool_call_end|>", "<|tool_call_end|>"
-    _STRING = "|".join(rf"{quote}(?:[^\\]|\\.)*?{quote}" for quote in ("'''", '"""', "'", '"'))
+    # A triple quote that is never closed must fail, or each further one would be followed to the end of the turn.
+    _STRING = r"""(?P<quote>(?>'{3}|"{3}|'|"))(?:[^\\]|\\.)*?(?P=quote)"""
     _AFTER_VALUE = rf"\s*+(?:,\s*+{_NAME}\s*+=|,?\s*+\)\s*+(?:,\s*+{_NAME}\(|\]\s*+(?:<\|tool_call_end\|>|\Z)))"
 
     def __init__(self, raw_quote: str = "") -> None:

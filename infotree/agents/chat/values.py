@@ -1,7 +1,10 @@
 """Reading an argument's value from its text, where a call format does not write it as JSON."""
 
 import ast
+import io
 import json
+import tokenize
+from itertools import pairwise
 from typing import Any
 
 _JSON_TYPES: dict[str, tuple[type, ...]] = {
@@ -23,7 +26,7 @@ def literal(text: str) -> Any:
         except ValueError:
             value = _python_literal(text.strip())
         return json.loads(json.dumps(value, allow_nan=False))  # this refuses sets, bytes and infinities
-    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError):
+    except (SyntaxError, ValueError, TypeError, RecursionError, MemoryError, tokenize.TokenError):
         raise ValueError(f"{text!r:.60} is not a value") from None
 
 
@@ -72,7 +75,11 @@ def _python_literal(source: str) -> Any:
     try:
         tree = ast.parse(source, mode="eval")
     except SyntaxError:
-        tree = ast.parse(source.replace("\n", "\\n"), mode="eval")
+        tree = ast.parse(source := source.replace("\n", "\\n"), mode="eval")
+    tokens = tokenize.generate_tokens(io.StringIO(source).readline)
+    kinds = (token.type for token in tokens if token.type not in (tokenize.NL, tokenize.COMMENT))
+    if (tokenize.STRING, tokenize.STRING) in pairwise(kinds):
+        raise ValueError("a comma is missing, and Python would join the two strings")
     return ast.literal_eval(_JSONNames().visit(tree))
 
 

@@ -263,6 +263,8 @@ def test_a_call_that_is_written_loosely_runs(family, turn):
         ("gemma4", "<|tool_call>call:keep{whole:1,whole:2}<tool_call|>", "'whole' is given twice"),
         ("gemma4", "<|tool_call>call:keep{mapping:{a:b,c:1}}<tool_call|>", "call:NAME"),
         ("lfm2_v2", "<|tool_call_start|>[keep(anything={1})]<|tool_call_end|>", "[NAME("),
+        ("lfm2_v2", "<|tool_call_start|>[keep(texts=['a' 'b'])]<|tool_call_end|>", "[NAME("),
+        ("qwen3_coder", '<function=keep><parameter=texts>["a"\n"b"]</parameter></function>', "valid array"),
     ],
 )
 def test_a_broken_call_runs_nothing_and_is_told_its_own_format(family, turn, shown):
@@ -305,6 +307,7 @@ def test_an_unknown_format_is_read_with_the_tokenizers_response_template():
         ("gemma4", "<|tool_call>call:keep{a:", "["),
         ("lfm2_2_5", "<|tool_call_start|>[keep(text='", "', "),
         ("lfm2_v2", "<|tool_call_start|>[keep(text=", "'''\\"),
+        ("lfm2_v2", "<|tool_call_start|>[keep(texts=[", "\\'''x' "),
     ],
 )
 def test_a_long_turn_is_read_in_linear_time(family, start, piece):
