@@ -4,6 +4,7 @@ import re
 from collections.abc import Sequence
 from typing import Any, ClassVar
 
+from infotree.envs import optional
 from infotree.envs.base import ToolEnv
 from infotree.envs.graders.math import boxes, is_correct, is_readable
 from infotree.envs.task_env import Task
@@ -77,7 +78,22 @@ class MathEnv(PythonTool, ToolEnv):
 
     def _make_task(self, task_id: str, problem: str, answer: Any, metadata: dict[str, Any]) -> Task:
         prompt = f"{_OTHER_INSTRUCTIONS.sub('', problem).strip()}\n\n{self._instruction}".strip()
-        return Task(task_id, prompt, _gold(answer_text(saved_list(answer))), metadata)
+        return Task(task_id, prompt, _gold(answer_text(_without_list(answer))), metadata)
+
+
+def _without_list(cell: Any) -> Any:
+    """Return the one answer of a list that was saved as text. Any other list may be the answer itself, so it stays."""
+    try:
+        listed = saved_list(cell)
+    except ValueError:
+        listed = []
+    if listed is cell or len(listed) == 1:
+        return listed
+    optional.warn_once(
+        'Some answers are lists in quotes, such as ["1", "2"]. A reply must give the whole list. If they are '
+        "alternatives, keep one of each."
+    )
+    return cell
 
 
 def _gold(text: str) -> str:

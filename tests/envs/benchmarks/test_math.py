@@ -8,6 +8,7 @@ from gymnasium.utils.env_checker import check_env
 
 import infotree
 from infotree import tool_call
+from infotree.envs import optional
 from infotree.search import TreeSearchEnv
 
 IDS = [f"InfoTree/{name}-v0" for name in ("AIME", "MATH500", "OlympiadBench", "Math")]
@@ -56,9 +57,13 @@ def test_a_ground_truth_may_be_a_list_saved_as_text(cell, gold):
     assert reward(env, 0, rf"\boxed{{{gold}}}") == 1
 
 
-def test_a_saved_list_of_several_answers_is_refused_as_a_list_is():
-    with pytest.raises(ValueError, match=r"row 1: the answer must be one text or number, not \['1', '2'\]"):
-        gym.make("InfoTree/Math-v0", data=[{"prompt": "P", "ground_truth": '["1", "2"]'}])
+@pytest.mark.parametrize("cell", ['["1", "2"]', "[]", "['a' 'b']"])
+def test_any_other_saved_list_is_the_answer_as_a_whole(cell, caplog):
+    optional.warn_once.cache_clear()
+    env = gym.make("InfoTree/Math-v0", data=[{"prompt": "P", "ground_truth": cell}])
+    assert env.unwrapped.tasks[0].answer == cell
+    assert reward(env, 0, r"\boxed{1}") == -1
+    assert "the whole list" in caplog.text
 
 
 def test_the_first_example(write, monkeypatch):
