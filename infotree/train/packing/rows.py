@@ -1,7 +1,7 @@
 """Pure functions that turn trees into training rows, and group the rows into micro-batches."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import groupby
 from typing import NamedTuple
@@ -25,6 +25,7 @@ class Row:
     off_policy: bool = False  # sampled at another temperature than the one that is trained
     pictures: tuple[ImageSpan, ...] = ()
     is_imitated: bool = False  # not sampled at all, so `logprobs` mean nothing
+    share: float = 1.0  # its part of its episode's trained tokens; below 1 if the episode has several sequences
 
     @cached_property
     def spelling(self) -> np.ndarray:
@@ -61,8 +62,14 @@ def rows_of(trees: Iterable[Tree], mask_token_limit: bool = False, by_turn: bool
         for leaf in tree.leaves:
             if leaf.advantage is not None:
                 is_masked = mask_token_limit and leaf.turn.ending == "token_limit"
-                rows += _rows_of_leaf(tree, leaf, number, is_masked, by_turn)
+                own = list(_rows_of_leaf(tree, leaf, number, is_masked, by_turn))
+                rows += own if by_turn or len(own) == 1 else _with_shares(own)
     return rows
+
+
+def _with_shares(rows: list[Row]) -> list[Row]:
+    total = sum(len(row.trained) for row in rows)
+    return [replace(row, share=len(row.trained) / total if total else 1 / len(rows)) for row in rows]
 
 
 def _rows_of_leaf(tree: Tree, leaf: Node, number: int, is_masked: bool, by_turn: bool) -> Iterator[Row]:

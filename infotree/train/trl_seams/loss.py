@@ -11,6 +11,7 @@ from accelerate import Accelerator
 from accelerate.utils import gather_object
 from trl import GRPOConfig, GRPOTrainer
 
+from infotree.train.packing.layout import Scores
 from infotree.train.update.importance import Mismatch, importance_weights, on_policy, weighted
 from infotree.train.update.micro_batches import MicroBatch
 
@@ -47,8 +48,22 @@ def _loss(trainer: GRPOTrainer, model: Any, micro_batch: MicroBatch, mismatch: M
         inputs = on_policy(inputs, before_update)
     if trainer.args.use_vllm:
         inputs = _corrected(inputs, before_update, trainer.args, mismatch)
+    if "shares" in inputs:
+        scores = _shared(scores, inputs["shares"], trainer.args.loss_type)
     with patch.object(trainer, "_get_per_token_logps_and_entropies", lambda *_, **__: scores):
         return trainer.compute_loss(model, inputs)
+
+
+def _shared(scores: Scores, shares: torch.Tensor, loss_type: str) -> Scores:
+    """Scale the rows' gradients, and keep their values, so that an episode of several rows weighs as one row."""
+
+    def scaled(values: torch.Tensor, by: torch.Tensor) -> torch.Tensor:
+        return values.detach() + (values - values.detach()) * by
+
+    if loss_type in ("grpo", "sapo"):  # these take a mean within each row, where the others add its tokens up
+        scores = scores._replace(logprobs=scaled(scores.logprobs, shares[:, None]))
+    # The entropy bonus is a mean over the micro-batch's tokens, and is then weighted by the number of its rows.
+    return scores._replace(entropies=None if scores.entropies is None else scaled(scores.entropies, shares.mean()))
 
 
 def _corrected(

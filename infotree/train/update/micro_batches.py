@@ -18,7 +18,7 @@ from infotree.train.packing.layout import Layout
 from infotree.train.packing.rows import FILLER, Row, padded, split_packed, split_padded
 from infotree.train.update.rifb import rifb
 
-_MEAN_OVER_TOKENS = ("dapo", "bnpo", "cispo", "vespo")  # the other loss types take a mean over rows
+_MEAN_OVER_TOKENS = ("dapo", "bnpo", "cispo", "vespo")  # the other loss types take a mean over episodes
 
 
 @dataclass(frozen=True)
@@ -44,12 +44,15 @@ class MicroBatcher:
     def micro_batches(self, rows: list[Row]) -> list[MicroBatch]:
         """Return this process's micro-batches of one step. All processes call this, and get equally many."""
 
-        def amount(rows: Sequence[Row]) -> int:
-            return sum(len(row.trained) for row in rows) if self.args.loss_type in _MEAN_OVER_TOKENS else len(rows)
+        by_token = self.args.loss_type in _MEAN_OVER_TOKENS
 
+        def amount(rows: Sequence[Row]) -> int:
+            return sum(len(row.trained) for row in rows) if by_token else len(rows)
+
+        total = amount(rows) if by_token else sum(row.share for row in rows)  # an episode counts once
         # A row that is left out still counts in the step's mean.
         chunks = self._split([row for row in rows if self.needs_every_row or row.token_advantages.any()], rows)
-        totals, counts = zip(*gather_object([(amount(rows), len(chunks))]), strict=True)
+        totals, counts = zip(*gather_object([(total, len(chunks))]), strict=True)
         # Gradients are averaged over the processes, and each holds only a part of the step.
         share = self.accelerator.num_processes / max(sum(totals), 1)
         micro_batches = [self.micro_batch(chunk, amount(chunk) * share) for chunk in chunks]
@@ -84,6 +87,8 @@ class MicroBatcher:
             inputs["off_policy"] = torch.tensor([row.off_policy for row in rows], device=device)
         if any(row.is_imitated for row in rows):
             inputs["is_imitated"] = torch.tensor([row.is_imitated for row in rows], device=device)
+        if self.args.loss_type not in _MEAN_OVER_TOKENS and any(row.share < 1 for row in rows):
+            inputs["shares"] = torch.tensor([row.share for row in rows], device=device)
         if self.args.steps_per_generation * self.args.num_iterations > 1:
             inputs["old_per_token_logps"] = self.logprobs(self.model, layout)
         if self.reference:
