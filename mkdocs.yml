@@ -66,6 +66,7 @@ nav:
   - How-to guides:
       - writing-an-environment.md
       - other-environments.md
+      - programs.md
       - games.md
       - servers.md
       - harbor.md

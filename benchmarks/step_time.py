@@ -76,7 +76,7 @@ def measure(trainers: Sequence[str], serve: Serve, options: argparse.Namespace) 
 
 def summarise(steps: list[Figures]) -> Figures:
     times = [step["step"] for step in steps]
-    means = {column: statistics.mean(step[column] for step in steps) for column in COLUMNS if column in steps[0]}
+    means = {column: statistics.mean(step.get(column, 0) for step in steps) for column in COLUMNS}
     extremes = {"peak_mb": steps[-1]["peak_mb"], "fastest_step": min(times), "slowest_step": max(times)}
     return {name: round(value, 3) for name, value in (means | extremes).items()}
 

@@ -42,6 +42,8 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     options, rest = parser.parse_known_args(argv)
     if rest and not getattr(options, "config", None):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if hasattr(options, "agent") and (options.env is None) == (options.agent is None):
+        parser.error(f"name either an environment{' with --env' * (argv[0] == 'eval')}, or a program with --agent")
     options.training_flags = rest
     return options
 
@@ -64,12 +66,12 @@ def _parser() -> argparse.ArgumentParser:
 
     commands.add_parser("train", help="train a model, with the flags of train.py")
 
-    text = "measure a model on an environment; run it again to resume"
+    text = "measure a model on an environment or in an agent program; run it again to resume"
     _add_eval_flags(commands.add_parser("eval", help=text, description=text, allow_abbrev=False))
 
-    text = "run, fork and replay an environment without a model, and report what would spoil training"
+    text = "run, fork and replay an environment or program without a model, and report what would spoil training"
     check = commands.add_parser("check", help=text, description=text, allow_abbrev=False)
-    check.add_argument("env", metavar="ENV", help=_ENV)
+    check.add_argument("env", nargs="?", metavar="ENV", help=_ENV)
     check.add_argument("--tasks", type=_at_least(1), default=5, metavar="N", help="tasks to try (default: 5)")
     check.add_argument(
         "--action",
@@ -120,10 +122,17 @@ def _add_doctor_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_env_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
+    add("--agent", metavar="FILE.py:NAME", help="an agent program, to run on --data in place of an environment")
     add("--data", help="the tasks: a Hugging Face data set's id, a file or a folder")
     add("--executor", help="where the model's code runs: auto, local, docker, landlock, e2b or unsafe")
     add("--max-tool-calls", type=_at_least(0), metavar="N", help="the tool calls allowed in an episode")
     add("--tool-timeout", type=float, metavar="SECONDS", help="the time allowed for one tool call")
+    add(
+        "--step-timeout",
+        type=float,
+        metavar="SECONDS",
+        help="the time allowed between a program's calls (default: 1800)",
+    )
     add("--env-kwargs", type=_json_object, metavar="JSON", help="more arguments of the environment")
     add("--fork-by", choices=WAYS_TO_FORK, help="how an episode is forked (default: the environment's setting)")
     add(
@@ -143,7 +152,7 @@ def _add_env_flags(parser: argparse.ArgumentParser) -> None:
 
 def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("--env", required=True, metavar="ID", help=_ENV)
+    add("--env", metavar="ID", help=_ENV)
     add("--model", required=True, help="a model's name or folder, or its name on the server")
     add("--output-dir", required=True, type=Path, help="where summary.json and the transcripts go")
     add("--base-url", help="an OpenAI-compatible server, whose key is read from OPENAI_API_KEY")

@@ -22,6 +22,10 @@ class ServerLostError(InfrastructureError):
     """A vLLM server stopped answering, or no longer has the weights that it was sent."""
 
 
+class ProgramError(InfrastructureError):
+    """An agent program raised an exception, hung, or never called its endpoint."""
+
+
 class MissingExtraError(InfrastructureError, ModuleNotFoundError):
     """An optional dependency is not installed."""
 

@@ -9,6 +9,7 @@ from infotree.errors import SandboxError
 from infotree.executors.docker.engine import Engine
 
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
+os.environ |= {"OPENAI_AGENTS_DISABLE_TRACING": "1", "LANGSMITH_TRACING": "false"}
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the suite already runs one worker a core
 
 

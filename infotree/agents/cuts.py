@@ -61,6 +61,11 @@ class CallDetector:
         return bool(calls or fences % 2 or _MAY_START_CALL.search(self._text[max(start, length - 100) : length]))
 
 
+def text_before_calls(text: str) -> str:
+    """Return the words with which a turn leads up to its calls."""
+    return text[: found.start()] if (found := _CALL.search(text)) else text
+
+
 def rests_of(stops: Sequence[str], text: str) -> tuple[str, ...]:
     """Return the missing suffix of each stop string whose prefix is at the end of `text`."""
     return tuple(stop[n:] for stop in stops for n in range(1, len(stop)) if text.endswith(stop[:n]))

@@ -4,8 +4,9 @@ import math
 import random
 import sys
 from collections import deque
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import reduce
 from itertools import pairwise
 from numbers import Integral
 from typing import Any, Literal, NamedTuple, Protocol, SupportsFloat
@@ -136,12 +137,16 @@ class Context:
         context = replace(self, ids=ids, pictures=pictures, rewrite=rewrite, window=self.window_with(added))
         return replace(context, tokens_left=self.tokens_left - added, last=turn, begun=())
 
+    def after_all(self, turns: Sequence[Turn]) -> "Context | None":
+        """Return the context that follows turns which were played from another one, or None if that is unknown."""
+        return reduce(lambda context, turn: context.after(turn), turns, self)
+
 
 @dataclass
 class Episode:
     """A live environment's `step`, and its context. The seed fixes all that is sampled in it."""
 
-    step: Callable[[str], Any]
+    step: Callable[[Any], Any]
     context: Context
     seed: int
     temperature: float | None = None  # in place of the agent's
@@ -221,7 +226,7 @@ class Agent:
             text = self.chat.text(ids) if context.begun else turn.text
             fits = len(ids) <= self._room(context)  # a turn that was given, and not sampled, may not
             turn = (yield from self._play(episode, turn, ids, text)) if fits else out_of_tokens(turn, context)
-        episode.context = context.after(turn)
+        episode.context = episode.context.after(turn)
         return turn
 
     def _sample(self, episode: Episode) -> Work[None]:
@@ -231,14 +236,14 @@ class Agent:
         while unfinished and len(begun) + len(completion.ids) < self._room(context):
             request = self._request(episode, begun + completion.ids)
             if begun and not completion.ids:  # a stop string may start before the cut
-                stops = self.chat.stop_strings
+                stops = request.stop_strings
                 request = replace(request, stop_strings=stops + rests_of(stops, self.chat.text(begun)))
             more = yield request
             if not 1 <= len(more.ids) <= request.max_tokens:
                 raise ValueError(f"The policy gave {len(more.ids)} tokens, not 1 to {request.max_tokens}.")
             completion = completion.followed_by(more)
             text = self.chat.text(begun + completion.ids)
-            unfinished = completion.finish == "stop_string" and not self.chat.ends_turn(text, context.tools)
+            unfinished = completion.finish == "stop_string" and not self._ends_turn(text, context)
         episode.ran_out_of_tokens = unfinished or completion.finish == "length"
         episode.unplayed.extend(self._segments(episode, completion, text))
 
@@ -292,6 +297,13 @@ class Agent:
         """Return the next turn's token budget."""
         return min(context.tokens_left, self._free_positions(context))
 
+    def _stop_strings(self, context: Context) -> tuple[str, ...]:
+        return self.chat.stop_strings
+
+    def _ends_turn(self, text: str, context: Context) -> bool:
+        """Return whether a turn whose text has reached a stop string is complete."""
+        return self.chat.ends_turn(text, context.tools)
+
     def _free_positions(self, context: Context) -> int:
         return (self.policy.context_length or sys.maxsize) - len(context.ids)
 
@@ -304,7 +316,7 @@ class Agent:
             seed=episode.rng.getrandbits(63),
             temperature=episode.temperature or self.temperature,
             stop_ids=self.chat.stop_ids,
-            stop_strings=self.chat.stop_strings,
+            stop_strings=self._stop_strings(episode.context),
         )
 
 

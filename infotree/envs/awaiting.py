@@ -6,7 +6,7 @@ import inspect
 import os
 import threading
 from collections.abc import Awaitable
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor
 from typing import Any
 
 _NAME = "infotree-async"
@@ -21,9 +21,7 @@ def resolved(value: Any) -> Any:
         with ThreadPoolExecutor(1) as aside:
             result, error = aside.submit(asyncio.run, _outcome(value)).result()
     else:
-        with _starting:
-            loop = _loop(os.getpid())
-        future = asyncio.run_coroutine_threadsafe(_outcome(value), loop)
+        future = scheduled(value)
         try:
             result, error = future.result()
         finally:
@@ -31,6 +29,13 @@ def resolved(value: Any) -> Any:
     if error is not None:
         raise error
     return result
+
+
+def scheduled(value: Awaitable[Any]) -> Future[tuple[Any, BaseException | None]]:
+    """Start to await the value on the shared loop, and return the future of its result and its error."""
+    with _starting:
+        loop = _loop(os.getpid())
+    return asyncio.run_coroutine_threadsafe(_outcome(value), loop)
 
 
 async def _outcome(value: Awaitable[Any]) -> tuple[Any, BaseException | None]:

@@ -19,9 +19,10 @@ from infotree.envs.base import ToolEnv
 from infotree.envs.copying.keys import Keyed
 from infotree.envs.copying.state import FrozenState, layers_of
 from infotree.envs.copying.ways import Forking, way_to_fork
+from infotree.envs.programs.env import ProgramEnv
 from infotree.envs.task_env import TaskEnv
 
-_SET_ON_ENV = ("max_turns", "win_reward", "cutoff_reward", "shared_luck")
+_SET_ON_ENV = ("max_turns", "win_reward", "cutoff_reward", "shared_luck", "step_timeout")
 
 
 def _option(text: str, **more: Any) -> Any:
@@ -57,6 +58,9 @@ class EpisodeOptions:
     )
     cutoff_reward: float | None = _option(
         "The reward that is added when an episode runs out of tokens or tool calls. By default -1."
+    )
+    step_timeout: float | None = _option(
+        "The seconds that an agent program may take to make its next call or to return. By default 1800."
     )
     shared_luck: bool | None = _option(
         "Let all rollouts of a task make the same random draws in the environment. By default each has its own luck."
@@ -102,6 +106,10 @@ def ready(
     make = partial(_with_tasks, source, is_factory, options, split)
     made = make()
     inner: Any = made.unwrapped
+    if isinstance(inner, ProgramEnv):
+        if options.fork_by == "copy":
+            raise ValueError('A running program cannot be copied. Set fork_by to "replay" or "root".')
+        inner.fork_by = options.fork_by or inner.fork_by  # its "root" is only a default, which no wrapper could lift
     if fenced_python and getattr(inner, "answers_in_fences", False):
         raise ValueError("fenced_python would turn this environment's answers, which are fenced, into calls.")
     for layer in layers_of(made):
@@ -136,6 +144,18 @@ def find_key(name: str) -> str | Callable[..., Any]:
     if isinstance(found, partial) and found.func is gymnasium.make:
         raise ValueError(f"state_key names {name}, where there is no function. Give the function itself.")
     return found
+
+
+def find_program(name: str) -> Callable[..., Any]:
+    """Return the agent program that a user names as FILE.py:NAME or MODULE:NAME."""
+    place, _, attribute = name.rpartition(":")
+    if not place:
+        raise ValueError(f"Name an agent program as FILE.py:NAME or MODULE:NAME, not as {name!r}.")
+    module = import_module_or_file(place)
+    if not hasattr(module, attribute):
+        own = [each for each, value in vars(module).items() if getattr(value, "__module__", None) == module.__name__]
+        raise ValueError(f"{place} has no {attribute}. It defines: {', '.join(own) or 'nothing'}.")
+    return getattr(module, attribute)
 
 
 def import_module_or_file(place: str) -> ModuleType:

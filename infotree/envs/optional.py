@@ -61,6 +61,10 @@ SETTINGS = {
     ),
     "win_reward": _Setting(1.0, "a finite number", _is_finite, _resembles_number),
     "cutoff_reward": _Setting(-1.0, "a finite number", _is_finite, _resembles_number),
+    # A class may have had a `step_timeout` of its own, in which 0 means none, so no value is taken for a typo.
+    "step_timeout": _Setting(
+        1800.0, "a positive number of seconds", lambda v: _is_finite(v) and v > 0, lambda _: False
+    ),
     "shared_luck": _Setting(False, "True or False", lambda v: isinstance(v, bool), _resembles_flag),
     "uses_global_random": _Setting(None, "True or False", lambda v: isinstance(v, bool), _resembles_flag),
 }

@@ -10,9 +10,13 @@ from infotree.agents import Agent, ChatFormat, Policy, ServerAgent, VLLMPolicy, 
 from infotree.agents.loop import AgentLike
 from infotree.agents.policies.loading import load_processing, naming_missing_folder
 from infotree.agents.policies.vllm.requests import TOP_K, check_temperature
+from infotree.agents.programs.agent import ProgramAgent
+from infotree.agents.programs.server_agent import ProgramServerAgent
 from infotree.agents.vision import tokenizer_of
-from infotree.envs.making import EpisodeOptions, env_factory, ready
+from infotree.envs.making import EpisodeOptions, env_factory, find_program, ready
+from infotree.envs.programs.env import ProgramEnv
 from infotree.errors import require
+from infotree.evaluation.check.program import check_program
 from infotree.evaluation.check.run import check
 from infotree.evaluation.run import evaluate
 from infotree.evaluation.summary import describe
@@ -22,11 +26,14 @@ from infotree.gpu import warn_if_gpu_is_unused
 _SETTINGS = ["env", "env_kwargs", "max_tool_calls", "tool_timeout", "model", "max_tokens", "temperature"]
 _SETTINGS += ["system_prompt", "fenced_python", "chat_template_kwargs", "request_kwargs", "vllm"]
 _SETTINGS += ["history_turns", "max_turns", "win_reward", "cutoff_reward", "shared_luck"]
+_NOT_FOR_PROGRAMS = ["executor", "max_tool_calls", "tool_timeout", "env_kwargs"]
+_NOT_FOR_PROGRAMS += ["history_turns", "eval_seeds", "shared_luck"]
 
 
 def run(options: argparse.Namespace) -> None:
     _check_flags(options)
     settings = {name: getattr(options, name) for name in _SETTINGS}
+    settings |= {"agent": options.agent} if options.agent else {}
     with _env(options, options.fenced_python) as env:
         options.output_dir.mkdir(parents=True, exist_ok=True)
         summary = evaluate(
@@ -49,7 +56,11 @@ def run(options: argparse.Namespace) -> None:
 
 def run_check(options: argparse.Namespace) -> None:
     with _env(options) as env:
-        print(report := check(env, options.tasks, options.action or (), options.seed))
+        print(
+            report := (check_program if options.agent else check)(
+                env, options.tasks, options.action or (), options.seed
+            )
+        )
     if report.problems:
         raise SystemExit(1)
 
@@ -57,7 +68,17 @@ def run_check(options: argparse.Namespace) -> None:
 def _env(options: argparse.Namespace, fenced_python: bool = False) -> Any:
     flags = {name: getattr(options, name) for name in ("data", "executor", "max_tool_calls", "tool_timeout")}
     episodes = EpisodeOptions(**{field.name: getattr(options, field.name, None) for field in fields(EpisodeOptions)})
-    return ready(env_factory(options.env, flags, options.env_kwargs), fenced_python, episodes, "eval")
+    env = _program(options) if options.agent else env_factory(options.env, flags, options.env_kwargs)
+    return ready(env, fenced_python, episodes, "eval")
+
+
+def _program(options: argparse.Namespace) -> ProgramEnv:
+    for name in _NOT_FOR_PROGRAMS:
+        if getattr(options, name, None) is not None:
+            raise ValueError(f"--{name.replace('_', '-')} has no effect with --agent.")
+    if options.data is None:
+        raise ValueError("--agent needs --data, whose rows are the program's tasks.")
+    return ProgramEnv(find_program(options.agent), options.data, "test")
 
 
 def _check_flags(options: argparse.Namespace) -> None:
@@ -75,7 +96,7 @@ def _check_flags(options: argparse.Namespace) -> None:
 
 def _agent(options: argparse.Namespace) -> AgentLike:
     if options.base_url and not options.vllm:
-        return ServerAgent(
+        return (ProgramServerAgent if options.agent else ServerAgent)(
             options.model,
             options.base_url,
             options.max_tokens,
@@ -95,7 +116,8 @@ def _agent(options: argparse.Namespace) -> AgentLike:
         fenced_python=options.fenced_python,
         template_kwargs=options.chat_template_kwargs,
     )
-    return Agent(policy, chat, options.max_tokens, options.temperature, options.history_turns)
+    kind = ProgramAgent if options.agent else Agent
+    return kind(policy, chat, options.max_tokens, options.temperature, options.history_turns)
 
 
 def _transformers_policy(options: argparse.Namespace) -> tuple[Policy, Any, Any]:

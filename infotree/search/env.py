@@ -18,6 +18,7 @@ from infotree.envs.copying.keys import key_function
 from infotree.envs.copying.randomness import guard_for
 from infotree.envs.copying.state import FrozenState, layers_of
 from infotree.envs.copying.ways import EnvFactory, way_to_fork
+from infotree.envs.programs.calls import ModelCall
 from infotree.envs.task_env import TaskEnv
 from infotree.errors import ForkError
 from infotree.executors.base import Resource
@@ -229,6 +230,8 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
 
 def _seen(observation: Any, info: Any) -> Any:
+    if isinstance(info, dict) and isinstance(info.get("call"), ModelCall):
+        return None  # parallel calls may come in any order, so a program's `step` checks its call itself
     names = pictures.names_in(info) if isinstance(info, dict) else ()
     return (observation, *names) if names else observation
 

@@ -4,7 +4,7 @@ import logging
 import random
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 from infotree.agents.cuts import Cuts
 from infotree.agents.loop import AgentLike, Context, Episode, NoRewardError, Step, Turn
@@ -74,7 +74,9 @@ class Rollout:
             except InfrastructureError as error:  # any other exception is a bug, and ends the search
                 record_error(self.tree, error)
                 yield self._discard_attempt
-                if self._is_forking and self.from_node is not self.tree.root:
+                # The last request of a replayed program is checked by the first step.
+                is_at_fork = self._is_forking or (isinstance(error, ForkError) and all(t.cut for t in self.turns))
+                if is_at_fork and self.from_node is not self.tree.root:
                     return "unforkable"
                 if self.has_forked and not self.rules.repeats_steps:
                     break
@@ -103,7 +105,7 @@ class Rollout:
             episode.unplayed.append(forced[len(self.turns)].as_turn(episode.context))
         return (yield from agent.take_turn(episode))
 
-    def _step(self, action: str) -> Step:
+    def _step(self, action: Any) -> Step:
         """Step the environment, on a worker thread. Snapshots and forks happen here, so that sampling goes on."""
         self._save_candidates()
         if self._env is None:

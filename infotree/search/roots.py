@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Hashable
-from contextlib import ExitStack, closing
+from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol, runtime_checkable
@@ -11,6 +11,7 @@ from infotree.agents.image_spans import Rewrite
 from infotree.agents.loop import AgentLike, Context, Episode, NoRewardError, Turn
 from infotree.agents.runner import Work
 from infotree.envs import optional
+from infotree.envs.programs.env import ProgramEnv
 from infotree.envs.task_env import UnusableTaskError
 from infotree.errors import InfrastructureError
 from infotree.search.env import EnvSnapshot, TreeSearchEnv
@@ -71,20 +72,18 @@ class Root:
 
     def with_hint(self, origin: Origin, plain: Context) -> tuple[Origin, Context]:
         """Return the origin and context of a rollout that gets a hint. A hint that leaves no room is left out."""
-        context = self._agent.start(origin.added_to(self._tree.prompt), self._info)
-        for turn in self._played:
-            context = context.after(turn)
-        if context.tokens_left <= 0:
+        context = self._agent.start(origin.added_to(self._tree.prompt), self._info).after_all(self._played)
+        if context is None or context.tokens_left <= 0:
             return replace(origin, hint=""), plain
         context = context.as_restart() if self._start.is_restart else context
         rewrite = Rewrite(0, len(plain.ids), context.ids, context.pictures)
         return replace(origin, prompt_ids=context.ids), replace(context, rewrite=rewrite)
 
     def fork(self) -> TreeSearchEnv:
+        with suppress(IndexError):  # several threads may ask at once
+            return self._live.pop()
         if self._snapshot is not None:
             return self._snapshot.fork()
-        if self._live:
-            return self._live.pop()
         env, *_ = self._reset()
         return env
 
@@ -132,9 +131,13 @@ class Root:
         return observation, info
 
     def _freeze(self, env: TreeSearchEnv) -> None:
-        with closing(env):
+        with ExitStack() as stack:
+            stack.callback(env.close)
             self.close()
             self.key, self._snapshot = env.present_key(), env.snapshot()
+            if isinstance(env.unwrapped, ProgramEnv):  # a rollout takes this run over, so none is started in vain
+                self._live.append(env)
+                stack.pop_all()
 
     def _reset(self) -> tuple[TreeSearchEnv, str, dict[str, Any]]:
         with ExitStack() as undo:

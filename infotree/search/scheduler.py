@@ -10,6 +10,7 @@ import gymnasium
 from infotree.agents.loop import AgentLike
 from infotree.agents.runner import Runner
 from infotree.envs.base import ToolEnv
+from infotree.envs.programs.env import ProgramEnv
 from infotree.errors import InfrastructureError
 from infotree.executors.base import Executor
 from infotree.search.builder import TreeBuilder
@@ -143,6 +144,10 @@ def _numbered_starts(env: Envs, tasks: Iterable[int], seed: int | Sequence[int])
 
 
 def _threads_for(envs: Iterable[gymnasium.Env], threads: int) -> int:
-    """Lift the limit where calls queue for a sandbox: they would hold every thread, so none would ever be freed."""
-    executors = [env.unwrapped.executor for env in envs if isinstance(env.unwrapped, ToolEnv)]
-    return sys.maxsize if any(isinstance(each, Executor) and each._queues for each in executors) else threads
+    """Lift the limit where calls may queue for a sandbox or a program's lock, and so could hold every thread."""
+
+    def may_queue(env: object) -> bool:
+        executor = env.executor if isinstance(env, ToolEnv) else None
+        return isinstance(env, ProgramEnv) or (isinstance(executor, Executor) and executor._queues)
+
+    return sys.maxsize if any(may_queue(env.unwrapped) for env in envs) else threads

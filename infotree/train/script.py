@@ -12,7 +12,7 @@ import gymnasium
 from trl import ModelConfig, get_peft_config, get_quantization_config
 
 from infotree.agents.policies.loading import naming_missing_folder
-from infotree.envs.making import env_factory
+from infotree.envs.making import env_factory, find_program
 from infotree.errors import InfrastructureError, ServerLostError, as_message
 from infotree.search.records import metrics_file
 from infotree.storage import DiskFullError, writing
@@ -33,6 +33,7 @@ class EnvOptions:
     env: str | None = _flag(
         "The environment to train on: an id such as InfoTree/Math-v0, or MODULE:NAME or FILE.py:NAME for your own."
     )
+    agent: str | None = _flag("An agent program to train in place of an environment, as FILE.py:NAME or MODULE:NAME.")
     data: str | None = _flag("The training tasks: a Hugging Face data set's id, a file or a folder.")
     env_kwargs: dict | str | None = _flag("More arguments of the training environment, as a JSON object.")
     mix: list | str | None = _flag(
@@ -51,10 +52,21 @@ class EnvOptions:
     max_tool_calls: int | None = _flag("The tool calls allowed in an episode, in every environment.")
     tool_timeout: float | None = _flag("The seconds allowed for one tool call, in every environment.")
 
+    def trainer_arguments(self) -> dict[str, Any]:
+        """Return the trainer's arguments that say what it trains and is evaluated on."""
+        if self.agent is None:
+            return dict(zip(("env", "eval_env"), self.factories(), strict=True))
+        for name, value in vars(self).items():
+            if value is not None and name not in ("agent", "data", "eval_data"):
+                raise ValueError(f"--{name} has no effect with --agent, as the program has its own tools.")
+        if self.data is None:
+            raise ValueError("--agent needs --data, whose rows are the program's tasks.")
+        return {"agent": find_program(self.agent), "train_dataset": self.data, "eval_dataset": self.eval_data}
+
     def factories(self) -> tuple[list[Factory], Factory | None]:
         """Return the functions that make the environments for training, and the one for evaluation."""
         if self.env is None:
-            raise ValueError("Name an environment with --env, such as InfoTree/Math-v0.")
+            raise ValueError("Name an environment with --env, such as InfoTree/Math-v0, or a program with --agent.")
         kwargs = self._json("env_kwargs")
         env = [self._make(self.env, self.data, kwargs), *self._mixed_in()]
         if not (self.eval_env or self.eval_data or self.eval_env_kwargs):
@@ -145,8 +157,8 @@ def build_trainer(argv: list[str]) -> InfoTreeTrainer:
         raise ValueError("Name a model with --model_name_or_path.")
     args.resume_from_checkpoint = to_resume(Path(args.output_dir), args.resume_from_checkpoint)
     Path(args.output_dir).mkdir(parents=True, exist_ok=True)
-    env, eval_env = env_options.factories()
-    if args.do_eval and eval_env is None:
+    tasks = env_options.trainer_arguments()
+    if args.do_eval and not (tasks.get("eval_env") or tasks.get("eval_dataset")):
         raise ValueError("Evaluation needs --eval_env or --eval_data.")
     model.dtype = model.weights_dtype(args.bf16)
     loading = {"revision": model.model_revision, "attn_implementation": model.attn_implementation, "dtype": model.dtype}
@@ -154,11 +166,10 @@ def build_trainer(argv: list[str]) -> InfoTreeTrainer:
     with naming_missing_folder(model.model_name_or_path):
         return InfoTreeTrainer(
             model.model_name_or_path,
-            env,
-            args,
-            eval_env=eval_env,
+            args=args,
             quantization_config=get_quantization_config(model),
             peft_config=get_peft_config(model),
+            **tasks,
         )
 
 

@@ -49,6 +49,7 @@ from infotree.train.rollouts.weight_server import WeightServer
 from infotree.train.sources.base import BatchReport, TaskSource, count_tasks, without_secrets
 from infotree.train.sources.environments import EnvSource
 from infotree.train.sources.order import task_indices
+from infotree.train.sources.programs import ProgramSource
 from infotree.train.trl_seams.checkpointing import RunState
 from infotree.train.trl_seams.row_trainer import RowTrainer
 from infotree.train.trl_seams.vllm import WeightSync
@@ -57,8 +58,8 @@ from infotree.train.trl_seams.vllm import WeightSync
 class InfoTreeTrainer(RowTrainer):
     """A `GRPOTrainer` that grows a tree of episodes for each task, and trains on the tokens that the model sampled.
 
-    Give it either `env`, or TRL's `reward_funcs` and `train_dataset`. The arguments that are not described here work as
-    in `GRPOTrainer`.
+    Give it `env`, or `agent` and `train_dataset`, or TRL's `reward_funcs` and `train_dataset`. The arguments that are
+    not described here work as in `GRPOTrainer`.
 
     Args:
         model: A model, or its name or folder.
@@ -66,6 +67,8 @@ class InfoTreeTrainer(RowTrainer):
             dict mixes several. A TRL script may pass `reward_funcs` in this position.
         args: The training options.
         rollout_func: Not supported. It is here so that positional arguments match those of `GRPOTrainer`.
+        agent: Your own agent program, a function of `(task, endpoint)` that returns the reward. It is run on each row
+            of `train_dataset`, and calls the model through the endpoint's `base_url`, `api_key` and `model`.
         eval_env: The environment to evaluate on, by independent rollouts of all its tasks.
         strategy: A strategy of your own, in place of the preset that `args` names.
         fork_by: "copy", "replay" or "root", in place of the environments' own setting.
@@ -94,6 +97,7 @@ class InfoTreeTrainer(RowTrainer):
         environment_factory: Any = None,
         *,
         reward_funcs: Any = None,
+        agent: Callable[..., Any] | None = None,
         eval_env: Any = None,
         strategy: Strategy | None = None,
         fork_by: str | None = None,
@@ -108,11 +112,11 @@ class InfoTreeTrainer(RowTrainer):
             "rollout_func": rollout_func,
             "environment_factory": environment_factory,
         }
-        rules, make_source = _choose_source(env, eval_env, given, self._users_config)
+        rules, make_source = _choose_source(env, eval_env, agent, given, self._users_config)
         self._plan = plan = make_plan(self._users_config, rules, strategy, fork_by, peft_config)
         args, self._known_values = plan.args, self._users_config._values()  # to notice the user's later edits
         if (args.eval_strategy != "no" or args.eval_on_start) and eval_env is None and eval_dataset is None:
-            raise ValueError("Evaluation during training needs an eval_env, or an eval_dataset beside TRL's arguments.")
+            raise ValueError("Evaluation during training needs an eval_env, or else an eval_dataset.")
         self._source = source = make_source(args)
         if source.task_count is None and (plan.strategy.chooser or plan.strategy.resample):
             raise ValueError("resample, and a strategy that chooses its tasks, need a train_dataset of known length.")
@@ -309,12 +313,19 @@ class InfoTreeTrainer(RowTrainer):
 
 
 def _choose_source(
-    env: Any, eval_env: Any, trl_arguments: dict[str, Any], config: object
+    env: Any, eval_env: Any, agent: Any, trl_arguments: dict[str, Any], config: object
 ) -> tuple[SourceRules, Callable[[InfoTreeConfig], TaskSource]]:
     """Return the rules of the task source that the arguments call for, and a function that makes it once they apply."""
     if not isinstance(config, InfoTreeConfig):
         raise TypeError(f"args must be an InfoTreeConfig, not {type(config).__name__}.")
     given = {name: value for name, value in trl_arguments.items() if value is not None}
+    if agent is not None:
+        others = given.keys() - {"train_dataset", "eval_dataset"}
+        if others := others | {name for name, each in (("env", env), ("eval_env", eval_env)) if each is not None}:
+            raise ValueError(f"An agent program has its own tools and reward. Leave out {', '.join(sorted(others))}.")
+        if "train_dataset" not in given:
+            raise TypeError("An agent program needs a train_dataset, whose rows are its tasks.")
+        return ProgramSource.rules, partial(ProgramSource, agent, given["train_dataset"], given.get("eval_dataset"))
     if given and (env is not None or eval_env is not None):
         raise ValueError(f"{NOT_BOTH}: {'env' if env is not None else 'eval_env'} came with {', '.join(given)}.")
     if given:

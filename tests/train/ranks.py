@@ -10,7 +10,7 @@ from accelerate.utils import DistributedType
 from infotree.errors import SandboxError
 from infotree.search import load_trees
 from infotree.train.packing.rows import rows_of
-from tests.train import toys
+from tests.train import programs, toys
 
 SETTINGS = {
     "dapo": {"loss_type": "dapo"},
@@ -26,6 +26,7 @@ SETTINGS = {
     },
     "graph": {"strategy": "infotree-graph", "num_generations": 5, "history_turns": 1, "resample": 2},
     "archive": {"archive": True, "num_generations": 3, "max_steps": 4, "prompts_per_step": 6, "strategy": "flat"},
+    "program": {"fork_by": "replay", "num_generations": 7, "loss_type": "grpo"},
     "grpo": {"loss_type": "grpo", "beta": 0.1, "max_tokens_per_batch": 300},  # with KL, both processes have rows
 }
 
@@ -46,7 +47,10 @@ class UnevenEnv(toys.CounterEnv):
 
 def make_trainer(folder, name, model):
     options = {"max_steps": 2, "prompts_per_step": 4, "num_generations": 17, "shuffle_dataset": False, "optim": "sgd"}
-    return toys.make_trainer(folder, model, env=UnevenEnv(8), max_grad_norm=0.0, **options | SETTINGS[name])
+    tasks = (
+        {"env": None, "trainer": programs.arguments(programs.forgetful)} if name == "program" else {"env": UnevenEnv(8)}
+    )
+    return toys.make_trainer(folder, model, max_grad_norm=0.0, **tasks | options | SETTINGS[name])
 
 
 def _saved(folder):

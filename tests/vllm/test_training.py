@@ -7,7 +7,7 @@ import torch
 from peft import LoraConfig
 
 from infotree.search import load_trees
-from tests.train import toys
+from tests.train import programs, toys
 from tests.vllm import tiny
 from tests.vllm.serving import free_port, running
 from tests.vllm.tiny import trees_of
@@ -151,3 +151,13 @@ def test_the_archive_restarts_and_imitates(url, model, tmp_path):
     assert all(log["sampler/gap_max"] < SAME for log in logs)
     assert sum(log["tokens/imitated"] for log in logs) > 0
     assert sum(log["archive/restarts"] for log in logs) > 0
+
+
+def test_an_agent_program_is_sampled_with_each_steps_weights(url, model, tmp_path):
+    options = THREE_STEPS | {"fork_by": "replay", "use_vllm": True, "max_completion_length": 48, "prompts_per_step": 3}
+    options |= {"vllm_mode": "server", "vllm_server_base_url": url} if url else {}
+    arguments = programs.arguments(programs.streaming) | {"processing_class": None}
+    trainer = toys.make_trainer(tmp_path, model, None, arguments, **options)
+    trainer.train()
+    assert_on_policy(trainer.state.log_history, 3)
+    assert any(len(node.children) > 1 for tree in load_trees(tmp_path / "trees") for node in tree.nodes[1:])

@@ -8,12 +8,14 @@ Qwen3's does, cannot change the context that a token was sampled in.
 import functools
 import json
 import logging
+import re
 from collections.abc import Iterable, Sequence
-from itertools import accumulate, pairwise
+from itertools import accumulate, pairwise, takewhile
 from typing import Any
 
 from infotree.agents.chat import harmony
 from infotree.agents.chat.call_formats import native_reader, read_fenced
+from infotree.agents.chat.conversations import for_template, tool_response
 from infotree.agents.chat.encoding import Encoder
 from infotree.agents.chat.template import GEMMA_THOUGHT, NEXT_PLAIN_TURN, PICTURE, ChatTemplate, Message, Results, Tools
 from infotree.agents.chat.tool_listing import fully_shown
@@ -27,6 +29,7 @@ logger = logging.getLogger(__name__)
 
 
 _MAX_CACHED_CHARS = 2000  # the tokens of a longer observation are not cached
+_REASONING_MARKS = re.compile(r"</?think>|<\|channel>(?:thought)?|<channel\|>")
 _TAGGED_CALL = tool_call("NAME", ARGUMENT="VALUE")
 _UNREAD_CALLS_ADVICE = (
     "Calls are read in the format of the tokenizer's chat template, or as <tool_call> JSON where it has none. "
@@ -160,8 +163,27 @@ class ChatFormat(TurnFormat):
             if self._reader:
                 end, rest = self._template.after_results(results)
             else:
-                reply = "\n".join(f"<tool_response>\n{output}\n</tool_response>" for _, output in results)
+                reply = "\n".join(tool_response(output) for _, output in results)
                 end, rest = self._template.after_reply(reply)
+        return self._after_stop(stop, end, rest, pictures)
+
+    def _prompt_of_messages(self, messages: Sequence[Message], tools: Tools) -> tuple[int, ...]:
+        """Return the ids of `prompt` for any conversation in the form of OpenAI's API."""
+        return self.prompt(for_template(messages, bool(self._reader), self._template.takes_any_order, True), tools)
+
+    def _between_messages(self, turn_ids: Sequence[int], messages: Sequence[Message]) -> tuple[int, ...]:
+        """Return the ids of `between` for any messages in the form of OpenAI's API."""
+        results = [(each["name"], each["content"]) for each in takewhile(lambda m: m["role"] == "tool", messages)]
+        if len(results) == len(messages) > 0 or [each["role"] for each in messages] == ["user"]:
+            return self.between(turn_ids, results or messages[0]["content"])
+        results = self._defused(results) if self._reader else []
+        shown = for_template(messages[len(results) :], bool(self._reader), self._template.takes_any_order, False)
+        template, shown = self._template, self._defused(shown)
+        end, rest = template.after_results(results, shown) if results else template.after_messages(shown)
+        return self._after_stop(turn_ids[-1] if turn_ids[-1] in self.stop_ids else None, end, rest, ()).ids
+
+    def _after_stop(self, stop: int | None, end: str, rest: str, pictures: Sequence[Picture]) -> Tokens:
+        """Encode what follows a turn. `end` closes the turn, unless it was sampled with the token `stop`."""
         if stop is not None:
             return self._encode(rest, self._tokenizer.decode([stop]), pictures)
         return self._encode(end + rest, "a", pictures)
@@ -221,6 +243,22 @@ class ChatFormat(TurnFormat):
             return self._template.is_plain and "</tool_call>" in visible
         return self._runs_fenced_python(tools) and bool(read_fenced(visible))
 
+    def _first_stop(self, text: str, stops: Sequence[str]) -> str | None:
+        """Return the first of these strings that the turn has written outside its reasoning."""
+        if not stops or (self._starts_with_reasoning(text) and "</think>" not in text):
+            return None
+        visible = self._visible_text(text)
+        return min((stop for stop in stops if stop in visible), key=visible.index, default=None)
+
+    def _reasoning_and_words(self, text: str) -> tuple[str, str]:
+        """Split a turn's text into its reasoning, without the marks around it, and what a reader is meant to see."""
+        text, visible = text.removeprefix(self._template.answer_header), self._visible_text(text)
+        if self._template.is_harmony and "<|" in text:
+            return "".join(each.body for each in harmony.messages(text) if each.channel == "analysis"), visible
+        if not (hidden := text.removesuffix(visible) if text.endswith(visible) else ""):
+            return "", visible
+        return _REASONING_MARKS.sub("", hidden).strip(), visible.lstrip()
+
     def _defused(self, value: Any) -> Any:
         """Return a copy of a nested value in which no string can be tokenised as a control token."""
         if isinstance(value, dict):
@@ -235,6 +273,7 @@ class ChatFormat(TurnFormat):
     def _visible_text(self, text: str) -> str:
         if self._template.is_harmony:
             return harmony.visible_text(text)
+        text = text.removeprefix(self._template.answer_header)
         if self._template.has_thought_channel:
             text = _after_thought(text)
         if self._template.is_plain:

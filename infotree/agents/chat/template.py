@@ -1,6 +1,7 @@
 """What a chat template does around a model's turn, found by rendering made-up conversations."""
 
 import contextlib
+import functools
 import json
 import os
 import re
@@ -56,6 +57,8 @@ class ChatTemplate:
             raise _unsupported("no token ends the assistant's turn before the next message")
         if self._stops_after_reasoning():
             raise _unsupported("it writes reasoning as a message of its own, which would be graded as the answer")
+        header = self.as_sampled(_MARK, ())[0].partition(_MARK)[0]
+        self.answer_header = header if header.endswith("<|message|>") and not self.is_harmony else ""  # as Muse's
         self.sample_call = self._sample_call()
         self.call_end = self.after_results([("probe", "output")])[0] if self.sample_call else ""
 
@@ -86,30 +89,42 @@ class ChatTemplate:
         except TemplateError:
             return False
 
+    @functools.cached_property
+    def takes_any_order(self) -> bool:
+        """Whether a system message shows in mid-conversation, and two messages of one role may follow each other."""
+        try:
+            return _OUTPUT in self._after_turn(_turn_then({"role": "system", "content": _OUTPUT}, _QUESTION, _QUESTION))
+        except (TemplateError, TypeError, ValueError):
+            return False
+
     def after_reply(self, reply: str) -> tuple[str, str]:
         """Return the token that ends a turn ("" if none), and the text from there to the next turn, with `reply`."""
-        text = self._after_turn(_turn_then({"role": "user", "content": reply}))
+        return self.after_messages([{"role": "user", "content": reply}])
+
+    def after_messages(self, messages: Sequence[Message]) -> tuple[str, str]:
+        """Return the same pair as `after_reply`, with any messages between the two turns."""
+        text = self._after_turn(_turn_then(*messages))
         if self.is_harmony:  # the template ends an earlier answer like any message, not as it was sampled
             return harmony.MESSAGE_END, text.removeprefix(harmony.MESSAGE_END)
         return self._split_at_stop(text)
 
-    def after_results(self, results: Results) -> tuple[str, str]:
+    def after_results(self, results: Results, then: Sequence[Message] = ()) -> tuple[str, str]:
         """Return the same pair as `after_reply`, for a turn that called tools in the template's own format."""
         replies = [
-            {"role": "tool", "name": name, "tool_call_id": _call_id(i), "content": output}
+            {"role": "tool", "name": name, "tool_call_id": call_id(i), "content": output}
             for i, (name, output) in enumerate(results)
         ]
         names = [name for name, _ in results]
         try:
-            text = self._after_turn([_calling_turn(names), *replies])
+            text = self._after_turn([_calling_turn(names), *replies, *then])
         except TemplateError:  # Llama 3 renders one call a turn, but any number of results
-            text = self._after_turn([_calling_turn(names[:1]), *replies])
+            text = self._after_turn([_calling_turn(names[:1]), *replies, *then])
         return self._split_at_stop(text)
 
     def as_sampled(self, content: str, calls: Sequence[tuple[str, dict[str, Any]]]) -> tuple[str, str]:
         """Return the text that a model would sample for this turn, and the token that ends it ("" if none)."""
         listed = [
-            {"id": _call_id(i), "type": "function", "function": {"name": name, "arguments": arguments}}
+            {"id": call_id(i), "type": "function", "function": {"name": name, "arguments": arguments}}
             for i, (name, arguments) in enumerate(calls)
         ]
         turn = {"role": "assistant", "content": content} | ({"tool_calls": listed} if calls else {})
@@ -179,17 +194,17 @@ def _unsupported(reason: str) -> ValueError:
     return ValueError(f"This chat template is not supported: {reason}. Set tokenizer.chat_template to another.")
 
 
-def _turn_then(reply: Message) -> list[Message]:
-    return [{"role": "assistant", "content": _MARK}, reply]
+def _turn_then(*messages: Message) -> list[Message]:
+    return [{"role": "assistant", "content": _MARK}, *messages]
 
 
 def _calling_turn(names: Sequence[str], arguments: str | None = None) -> Message:
     calls = [
-        {"id": _call_id(i), "type": "function", "function": {"name": name, "arguments": arguments or {"x": _MARK}}}
+        {"id": call_id(i), "type": "function", "function": {"name": name, "arguments": arguments or {"x": _MARK}}}
         for i, name in enumerate(names)
     ]
     return {"role": "assistant", "content": "", "tool_calls": calls}
 
 
-def _call_id(number: int) -> str:
+def call_id(number: int) -> str:
     return f"call{number:05}"  # Mistral's templates insist on nine letters and digits

@@ -103,8 +103,8 @@ class ServerAgent:
         if episode.cuts:
             raise ValueError("branch_tokens needs token ids, which a ServerAgent does not get. Use a VLLMServerPolicy.")
         context, seed = episode.context, episode.rng.getrandbits(31)
-        reply = yield lambda: self._ask(context, seed, episode.temperature or self.temperature)
-        text, action = _text_and_action(reply) if reply else ("", "")
+        reply = yield lambda: self._ask(context, seed, episode.temperature or self.temperature, {})
+        text, action = text_and_action(reply) if reply else ("", "")
         turn = context.new_turn(text)
         if reply is None or reply.finish == "length":
             return out_of_tokens(turn, context)
@@ -124,11 +124,11 @@ class ServerAgent:
         episode.context = replace(context, tokens_left=left, last=turn, messages=messages, window=window)
         return turn
 
-    def _ask(self, context: Context, seed: int, temperature: float) -> Reply | None:
+    def _ask(self, context: Context, seed: int, temperature: float, more: dict[str, Any]) -> Reply | None:
         """Return the model's next message, or None if the episode has outgrown its context."""
         import openai
 
-        fields = {"temperature": temperature, "seed": seed, "tools": list(context.tools) or None} | self._options
+        fields = {"temperature": temperature, "seed": seed, "tools": list(context.tools) or None} | more | self._options
         # A model that takes no temperature samples at 1. Leaving out any other value would change what is measured.
         optional = ["temperature"] if fields["temperature"] == 1 else []
         sees, cap = self._sees, self.max_tokens and context.tokens_left
@@ -145,7 +145,7 @@ class ServerAgent:
             has_pictures = sees and any(map(_has_pictures, context.messages))
             if has_pictures and status in (400, 415, 422, 500) and _READS_ONLY_TEXT.search(text):
                 self._stop_showing(text)
-                return self._ask(context, seed, temperature)
+                return self._ask(context, seed, temperature, more)
             if status == 400 and CONTEXT_IS_FULL.search(text) and context.last is not Context.last:
                 return None
             raise InfrastructureError(f"The model's server at {self._client.base_url} failed: {text}") from None
@@ -181,7 +181,7 @@ def _content(content: list[str | Picture], sees: bool) -> Any:
     ]
 
 
-def _text_and_action(reply: Reply) -> tuple[str, str]:
+def text_and_action(reply: Reply) -> tuple[str, str]:
     """Return the reply as a transcript shows it, and the part of it that the environment gets."""
     functions = [{"name": call.name, "arguments": call.arguments} for call in reply.calls]
     calls = "".join(f"<tool_call>{json.dumps(function, ensure_ascii=False)}</tool_call>" for function in functions)

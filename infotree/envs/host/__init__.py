@@ -1,1 +1,1 @@
-"""What environments use on the host, outside any sandbox: the cache folder, and helper processes."""
+"""What environments use on the host, outside any sandbox: the cache folder, helper processes and threads."""

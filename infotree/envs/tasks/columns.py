@@ -58,15 +58,26 @@ def make_tasks(
                     if _is_empty(cells[role]):
                         raise ValueError(f"{'.'.join(columns[role])!r} is empty.")
                     _refuse_doubtful(role, cells[role])
-                task_id = str(len(tasks) if _is_empty(cells["id"]) else cells["id"]).strip()
-                while task_id in taken:  # concatenated files often repeat ids
-                    task_id += f"#{len(tasks)}"
-                taken.add(task_id)
+                task_id = _new_id(cells["id"], taken)
                 rest = {name: value for name, value in row.items() if name not in used}
                 tasks.append(make(task_id, _prompt_text(cells["prompt"]), cells["answer"], rest))
             except ValueError as error:
                 raise ValueError(f"{table.source}: {place}: {error}") from None
     return tasks
+
+
+def task_ids(rows: Sequence[Mapping[str, Any]]) -> list[str]:
+    """Return an id for each row: its cell in the column of ids, or else its number."""
+    column, taken = _find_column(Table("", [("", row) for row in rows]), "id", None), set[str]()
+    return [_new_id(_cell(row, column), taken) for row in rows]
+
+
+def _new_id(cell: Any, taken: set[str]) -> str:
+    task_id = str(len(taken) if _is_empty(cell) else cell).strip()
+    while task_id in taken:  # concatenated files often repeat ids
+        task_id += f"#{len(taken)}"
+    taken.add(task_id)
+    return task_id
 
 
 def answer_text(cell: Any) -> str:

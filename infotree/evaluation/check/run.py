@@ -3,8 +3,8 @@
 import random
 import re
 import time
-from collections.abc import Sequence
-from contextlib import closing
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, field
 from statistics import median
 from typing import Any
@@ -35,6 +35,14 @@ class Report:
     opening: str = ""  # the first observation
     tools: list[str] = field(default_factory=list)
     outputs: dict[str, list[str]] = field(default_factory=dict)  # by the name of the tool
+
+    @contextmanager
+    def timing_a_step(self) -> Iterator[None]:
+        start = time.perf_counter()
+        try:
+            yield
+        finally:
+            self.steps.append(time.perf_counter() - start)
 
     def __str__(self) -> str:
         lines = [f"Played {self.tasks} tasks and {len(self.steps)} steps. It forks by {self.way}."]
@@ -174,9 +182,8 @@ class _TaskCheck:
     def _play(self, env: TreeSearchEnv, actions: Sequence[str]) -> list[Step]:
         steps: list[Step] = []
         for action in actions:
-            start = time.perf_counter()
-            observation, reward, terminated, truncated, info = env.step(action)
-            self._report.steps.append(time.perf_counter() - start)
+            with self._report.timing_a_step():
+                observation, reward, terminated, truncated, info = env.step(action)
             steps.append((observation, float(reward), terminated, truncated))
             for result in info.get("tool_results", ()):
                 self._report.outputs.setdefault(result["name"], []).append(result["output"])

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from math import isnan, nan, sqrt
 from typing import Any
 
+from infotree.errors import ForkError
 from infotree.search.records.informativeness import contrast, coverage, novelty
 from infotree.search.tree import Tree
 
@@ -17,6 +18,7 @@ def tally(trees: Iterable[Tree]) -> Counter[str]:
     totals: Any = Counter()  # some totals are floats, which Counter adds but its annotations refuse
     for tree in trees:
         totals.update(errors=len(tree.errors), turns=sum(not node.turn.cut for node in tree.nodes[1:]))
+        totals.update(unforked=sum(error.startswith(ForkError.__name__) for error in tree.errors))
         totals.update(speculated=sum(len(s.chosen) for s in tree.selections if s.stale))
         totals.update(rolled_back=len(tree.rolled_back))
         wasted = [turn for expansion in tree.rolled_back for turns in expansion.rollouts for turn in turns]
@@ -57,6 +59,7 @@ def summarise(totals: Counter[str]) -> dict[str, float]:
     occasional = {
         "tree/acceptance_rate": 1 - mean("rolled_back", "speculated"),
         "truncated/paid_best": mean("cutoff_pays", "trees") or nan,
+        "failures/forks": totals["unforked"] or nan,
         "rescue/success_rate": mean("rescued", "rescues"),
         "rescue/share": mean("rescues", "trees") or nan,
     }

@@ -38,8 +38,8 @@ class EnvSource(TaskSource):
     rules = SourceRules("env", _REFUSED)
 
     def __init__(self, env: Any, eval_env: Any, args: InfoTreeConfig) -> None:
-        self._args, self.env = args, _ready(env, args, "train")
-        self.eval_env = None if eval_env is None else _ready(eval_env, args, "eval")
+        self._args, self.env = args, ready_for_run(env, args, "train")
+        self.eval_env = None if eval_env is None else ready_for_run(eval_env, args, "eval")
         seeds = {"train_seeds": _seeds(self.env), "eval_seeds": _seeds(self.eval_env or [])}
         for name, used in seeds.items():
             if getattr(args, name) is not None and not used:
@@ -112,7 +112,7 @@ def environment(**_: Any) -> None:
     raise AssertionError("Rewards come from the environment, so TRL must never ask for one.")
 
 
-def _ready(envs: Any, args: InfoTreeConfig, split: str) -> Any:
+def ready_for_run(envs: Any, args: InfoTreeConfig, split: str) -> Any:
     """Make and check the environments, with the run's settings. A list or dict keeps its shape."""
     options = EpisodeOptions(**{field.name: getattr(args, field.name) for field in fields(EpisodeOptions)})
 

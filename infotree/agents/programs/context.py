@@ -1,0 +1,67 @@
+"""What an agent remembers of a program's episode, which may hold several conversations at once."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from itertools import chain
+from typing import Any, NamedTuple
+
+from infotree.agents.image_spans import Rewrite
+from infotree.agents.loop import Context, Turn
+from infotree.envs.programs.calls import ModelCall
+
+
+class Exchange(NamedTuple):
+    """One answered call: the earlier one that it continues, and what it and its reply add to that conversation."""
+
+    continues: int | None
+    added: tuple[Any, ...]  # token ids, or messages where the model is behind a server
+
+
+def conversation_of(exchanges: Sequence[Exchange], number: int | None) -> tuple[Any, ...]:
+    """Return all that the model had read and written by the end of that exchange."""
+    parts = []
+    while number is not None:
+        parts.append(exchanges[number].added)
+        number = exchanges[number].continues
+    return tuple(chain(*reversed(parts)))
+
+
+class Following(NamedTuple):
+    """The call that comes after the turn that is being played."""
+
+    call: ModelCall
+    ids: tuple[int, ...]
+    exchanges: tuple[Exchange, ...]
+
+
+@dataclass(frozen=True)
+class ProgramContext(Context):
+    """The context of the call that waits for an answer."""
+
+    call: ModelCall = field(kw_only=True)
+    exchanges: tuple[Exchange, ...] = ()
+    hint: str = ""  # what a strategy added to the first call
+    following: Following | None = None
+
+    def after(self, turn: Turn) -> "ProgramContext":
+        context: Any = super().after(turn)
+        if self.following is None:
+            return context
+        call, ids, exchanges = self.following
+        rewrite = rewrite_between(context.ids, ids)
+        return replace(
+            context, call=call, ids=ids, tools=call.tools, exchanges=exchanges, rewrite=rewrite, following=None
+        )
+
+    def after_all(self, turns: Sequence[Turn]) -> Context | None:
+        """Return None after any turn, since only the program knows what it would have asked next."""
+        return None if turns else self
+
+
+def rewrite_between(before: tuple[int, ...], after: tuple[int, ...]) -> Rewrite | None:
+    """Return the edit that turns one input into another, or None if they are equal."""
+    if before == after:
+        return None
+    pairs = enumerate(zip(before, after, strict=False))
+    shared = next((place for place, (one, other) in pairs if one != other), min(len(before), len(after)))
+    return Rewrite(shared, len(before), after[shared:])

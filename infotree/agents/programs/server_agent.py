@@ -1,0 +1,53 @@
+"""The agent that passes a program's calls on to an OpenAI-compatible server, for evaluation."""
+
+import sys
+from dataclasses import replace
+from typing import Any
+
+from infotree.agents.loop import Episode, Step, Turn, out_of_tokens, with_result
+from infotree.agents.policies.openai_compatible import ServerAgent, text_and_action
+from infotree.agents.programs.context import Exchange, ProgramContext, conversation_of
+from infotree.agents.runner import Work
+from infotree.envs.programs.calls import Answer, ModelCall
+
+
+class ProgramServerAgent(ServerAgent):
+    """Plays a `ProgramEnv`. A call that continues an earlier one gets the server's own form of the earlier replies."""
+
+    def start(self, observation: str, info: dict[str, Any]) -> ProgramContext:
+        left, cutoff = self.max_tokens or sys.maxsize, info.get("cutoff_reward", -1.0)
+        return ProgramContext((), (), left, cutoff_reward=cutoff, call=info["call"])
+
+    def take_turn(self, episode: Episode) -> Work[Turn]:
+        context, seed = episode.context, episode.rng.getrandbits(31)
+        assert isinstance(context, ProgramContext)
+        # A retry is a new run of the program, whose first call may differ.
+        call = context.call if context.exchanges else Step(*(yield lambda: episode.step(None))).info["call"]
+        new = (*(() if call.inherited else self._system), *map(_as_sent, call.messages[call.inherited :]))
+        asked = replace(context, messages=conversation_of(context.exchanges, call.continues) + new, tools=call.tools)
+        reply = yield lambda: self._ask(asked, seed, self.temperature, _limits(call))
+        turn = context.new_turn(text_and_action(reply)[0] if reply else "")
+        is_within_budget = (call.max_tokens or sys.maxsize) < context.tokens_left
+        if reply is None or (reply.finish == "length" and not is_within_budget):
+            return out_of_tokens(turn, context)
+        turn = with_result(turn, step := Step(*(yield lambda: episode.step(Answer(call, reply)))))
+        if turn.ending or (left := context.tokens_left - reply.tokens) <= 0:
+            return turn if turn.ending else out_of_tokens(turn, context)
+        exchanges = (*context.exchanges, Exchange(call.continues, (*new, reply.message)))
+        episode.context = replace(context, call=step.info["call"], exchanges=exchanges, tokens_left=left, last=turn)
+        return turn
+
+
+def _as_sent(message: dict[str, Any]) -> dict[str, Any]:
+    return {name: value for name, value in message.items() if name != "name"}
+
+
+def _limits(call: ModelCall) -> dict[str, Any]:
+    """Return the fields of the program's request that the server is to honour."""
+    fields = {
+        "stop": list(call.stop) or None,
+        "max_tokens": call.max_tokens,
+        "tool_choice": "none" if call.tools and call.most_calls == 0 else None,
+        "parallel_tool_calls": False if call.tools and call.most_calls == 1 else None,
+    }
+    return {name: value for name, value in fields.items() if value is not None}
