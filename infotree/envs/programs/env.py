@@ -18,6 +18,7 @@ from infotree.envs.rewards import is_verdict, reaches, read_grade
 from infotree.envs.spaces import AnyText
 from infotree.envs.task_env import Task, TaskEnv
 from infotree.envs.tasks.columns import task_ids
+from infotree.envs.tasks.files.cells import DoubtfulText
 from infotree.envs.tasks.tables import read_tables
 from infotree.errors import ProgramError
 
@@ -137,6 +138,8 @@ def _rows(data: Any, split: str) -> Sequence[dict[str, Any]]:
 
 def _plain(cell: Any) -> Any:
     """Return a file's cell without the readers' own subclasses of `str` and `float`."""
+    if isinstance(cell, DoubtfulText):
+        optional.warn_once(f"A cell of the program's tasks may not be what was typed: {cell.doubt}")
     try:
         return json.loads(json.dumps(cell))
     except TypeError:
