@@ -18,6 +18,10 @@ class ForkError(SandboxError):
     """A state could not be copied faithfully. The search picks another node."""
 
 
+class SandboxLostError(SandboxError):
+    """The host of a sandbox or snapshot is gone. The search sets a tree's root up again elsewhere."""
+
+
 class ServerLostError(InfrastructureError):
     """A vLLM server stopped answering, or no longer has the weights that it was sent."""
 

@@ -1,11 +1,14 @@
 """The root of a tree: a start that is set up once and frozen, so that a random set-up is the same for every branch."""
 
 import logging
+import threading
 from collections.abc import Hashable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any, Protocol, runtime_checkable
+
+from gymnasium.utils.env_checker import data_equivalence
 
 from infotree.agents.image_spans import Rewrite
 from infotree.agents.loop import AgentLike, Context, Episode, NoRewardError, Turn
@@ -13,7 +16,7 @@ from infotree.agents.runner import Work
 from infotree.envs import optional
 from infotree.envs.programs.env import ProgramEnv
 from infotree.envs.task_env import UnusableTaskError
-from infotree.errors import InfrastructureError
+from infotree.errors import ForkError, InfrastructureError, SandboxLostError
 from infotree.search.env import EnvSnapshot, TreeSearchEnv
 from infotree.search.nodes import Origin
 from infotree.search.rollout import RETRIES, record_error
@@ -37,6 +40,8 @@ class Root:
         self._played: list[Turn] = []  # the start's turns, with the environment's replies
         self._info: dict[str, Any] = {}  # from the environment's `reset`
         self._snapshot: EnvSnapshot | None = None
+        self._lost: list[EnvSnapshot] = []  # replaced, but kept open for the threads that are about to fork them
+        self._replacing = threading.Lock()
         self._live: list[TreeSearchEnv] = []  # environments that no rollout has taken over
         self.key: Hashable | None = None  # the root's `state_key`
         self.repeats_steps = True  # whether a step may be run twice, which `fork_by = "root"` forbids
@@ -82,16 +87,35 @@ class Root:
     def fork(self) -> TreeSearchEnv:
         with suppress(IndexError):  # several threads may ask at once
             return self._live.pop()
-        if self._snapshot is not None:
-            return self._snapshot.fork()
+        if (snapshot := self._snapshot) is not None:
+            try:
+                return snapshot.fork()
+            except SandboxLostError:
+                if self._start.turns:
+                    raise
+            return self._replace(snapshot).fork()
         env, *_ = self._reset()
         return env
 
     def close(self) -> None:
         while self._live:
             self._live.pop().close()
-        if self._snapshot is not None:
-            self._snapshot.close()
+        for snapshot in filter(None, (*self._lost, self._snapshot)):
+            snapshot.close()
+
+    def _replace(self, lost: EnvSnapshot) -> EnvSnapshot:
+        """Set the start up again, unless another thread has done so, and return the new snapshot."""
+        with self._replacing:
+            if self._snapshot is lost:
+                env, observation, info = self._reset()
+                with closing(env):
+                    found, wanted = (observation, info, env.present_key()), (self._tree.prompt, self._info, self.key)
+                    if not data_equivalence(found, wanted, exact=True):  # its rewards would belong to another prompt
+                        raise ForkError("The tree's root was lost, and setting it up again gave a different start.")
+                    self._snapshot = env.snapshot()
+                self._lost.append(lost)
+            assert self._snapshot is not None
+            return self._snapshot
 
     def _play_first_turns(self, context: Context) -> Work[Context | None]:
         """Move the root to the end of the start's turns, or return None if they no longer lead to the same states."""

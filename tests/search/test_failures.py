@@ -11,7 +11,7 @@ import pytest
 
 from infotree import tool, tool_call
 from infotree.envs.tools import PythonTool
-from infotree.errors import ForkError, InfrastructureError, SandboxError
+from infotree.errors import ForkError, InfrastructureError, SandboxError, SandboxLostError
 from infotree.executors.base import Executor, Sandbox, Snapshot
 from infotree.executors.local import LocalExecutor
 from infotree.search import Budget, Strategy
@@ -155,6 +155,28 @@ def test_the_root_fills_the_budget_when_no_node_can_be_forked(env_with, event):
     env = env_with(failing(event, 1, ForkError("differs"), range(100)))
     [tree] = search_of(add_times(1), Strategy(Budget(4, 2))).grow(env, [0])
     assert (len(tree.leaves), len(tree.root.children), tree.dropped) == (4, 4, 0)
+
+
+def test_a_root_whose_host_is_lost_is_set_up_again(env_with):
+    env = env_with(failing("fork", 0, SandboxLostError("gone"), {3}))
+    [tree] = search_of(add_times(1), Strategy.preset("flat", 6), threads=1).grow(env, [0])
+    assert (len(tree.leaves), tree.dropped) == (6, 0)
+    assert len(starting_totals(tree)) == 2  # the sandbox drew its own number again, once for all later rollouts
+    for leaf in tree.leaves:
+        total = int(tree.path(leaf)[-2].turn.observation.removeprefix("total="))
+        assert leaf.turn.reward == (-1 if total % 2 else 1)
+
+
+def test_a_lost_root_that_comes_back_different_gives_no_leaf(env_with):
+    class Telling(SandboxSumEnv):
+        def reset(self, **options):
+            observation, info = super().reset(**options)
+            return f"{observation} It starts at {self.python('t')}.", info
+
+    env = Telling(executor=env_with(failing("fork", 0, SandboxLostError("gone"), range(3, 100))).executor)
+    [tree] = search_of(add_times(1), Strategy.preset("flat", 4), threads=1).grow(env, [0])
+    assert (len(tree.leaves), tree.dropped, len(starting_totals(tree))) == (2, 2, 1)
+    assert "a different start" in tree.errors[-1]
 
 
 def test_a_bug_in_the_second_of_three_forks_ends_the_search(env_with):
