@@ -92,6 +92,7 @@ nav:
       - executors.md
       - machines.md
       - e2b.md
+      - ray.md
       - models.md
       - agents.md
       - file-formats.md

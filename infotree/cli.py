@@ -124,7 +124,7 @@ def _add_env_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
     add("--agent", metavar="FILE.py:NAME", help="an agent program, to run on --data in place of an environment")
     add("--data", help="the tasks: a Hugging Face data set's id, a file or a folder")
-    add("--executor", help="where the model's code runs: auto, local, docker, landlock, e2b or unsafe")
+    add("--executor", help="where the model's code runs: auto, local, docker, landlock, e2b, ray or unsafe")
     add("--max-tool-calls", type=_at_least(0), metavar="N", help="the tool calls allowed in an episode")
     add("--tool-timeout", type=float, metavar="SECONDS", help="the time allowed for one tool call")
     add(

@@ -1,10 +1,8 @@
 """`infotree doctor`: reports which executors and GPUs work here, with remedies, and cleans up after dead runs."""
 
-import re
-import tempfile
+import os
 import textwrap
 from importlib.util import find_spec
-from pathlib import Path
 
 from infotree import gpu
 from infotree.errors import SandboxError
@@ -13,12 +11,13 @@ from infotree.executors import (
     Executor,
     LandlockExecutor,
     LocalExecutor,
+    RayExecutor,
     UnsafeExecutor,
     landlock,
-    owners,
 )
 from infotree.executors.docker import leftovers
 from infotree.executors.e2b import E2BExecutor
+from infotree.executors.local import remove_dead_folders
 
 
 def run_doctor() -> bool:
@@ -26,7 +25,8 @@ def run_doctor() -> bool:
     with DockerExecutor() as docker, E2BExecutor() as e2b:
         print("Executors (a first check of Docker or E2B builds an image, which takes a minute or two)", flush=True)
         automatic = {"local": LocalExecutor(), "docker": docker, "landlock": LandlockExecutor()}
-        executors = {**automatic, "e2b": e2b, "unsafe": UnsafeExecutor(preload=())}
+        cluster = {"ray": RayExecutor()} if os.environ.get("RAY_ADDRESS") else {}  # join none that was not named
+        executors = {**automatic, "e2b": e2b, **cluster, "unsafe": UnsafeExecutor(preload=())}
         working = [name for name, executor in executors.items() if _examine(name, executor)]
         auto = next((name for name in working if name in automatic), None)
         _say("auto", f"means {auto}: {_isolation(auto)}" if auto else "needs local, docker or landlock")
@@ -35,7 +35,7 @@ def run_doctor() -> bool:
         _examine_gpus()
 
         print("\nLeftovers of dead runs")
-        _say("folders", f"removed {_remove_folders()}")
+        _say("folders", f"removed {remove_dead_folders()}")
         # Clean up even if an executor's check failed: leftovers may have used up the space that it needed.
         for name, sweep in (("docker", lambda: _sweep_docker(docker)), ("e2b", lambda: _sweep_e2b(e2b))):
             try:
@@ -99,22 +99,6 @@ def _sweep_docker(executor: DockerExecutor) -> str:
 
 def _sweep_e2b(executor: E2BExecutor) -> str:
     return f"removed {len(executor.remove_leftovers())} sandbox(es) and snapshot(s)"
-
-
-def _remove_folders() -> int:
-    """Remove the temporary folders of dead Landlock and unsafe executors, and return how many were removed.
-
-    A supervisor removes its own folder, so a folder is left only if the supervisor was killed too.
-    """
-    removed = 0
-    for path in Path(tempfile.gettempdir()).glob("infotree-*"):
-        match = re.fullmatch(rf"infotree-({owners.PATTERN})-\w+", path.name)
-        if match and owners.state(match[1]) == "dead" and not path.is_symlink():
-            from infotree.executors.guest import keeper  # Linux only, as are these folders
-
-            keeper.remove(str(path))
-            removed += not path.exists()
-    return removed
 
 
 def _say(name: str, text: str) -> None:

@@ -7,9 +7,12 @@ import pytest
 
 from infotree.errors import SandboxError
 from infotree.executors.docker.engine import Engine
+from tests.executors.ray import namespace
 
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
 os.environ |= {"OPENAI_AGENTS_DISABLE_TRACING": "1", "LANGSMITH_TRACING": "false"}
+if not namespace.is_inside():
+    os.environ.pop("RAY_ADDRESS", None)  # no test joins a cluster of the user's
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the suite already runs one worker a core
 
 
@@ -63,3 +66,7 @@ def pytest_runtest_setup(item):
         if os.environ.get("INFOTREE_REQUIRE_DOCKER") == "1":
             pytest.fail(f"INFOTREE_REQUIRE_DOCKER is set, but: {reason}", pytrace=False)
         pytest.skip(f"needs a Docker engine: {reason}")
+    if item.get_closest_marker("ray") and (reason := namespace.why_unavailable()):
+        if os.environ.get("INFOTREE_REQUIRE_RAY") == "1":
+            pytest.fail(f"INFOTREE_REQUIRE_RAY is set, but: {reason}", pytrace=False)
+        pytest.skip(f"needs root, `unshare` and `ip` to give Ray a network of its own: {reason}")

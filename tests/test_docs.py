@@ -17,7 +17,7 @@ from tests.train import toys
 from tests.train.drop_in import scripts
 
 # These run in test_tutorial.py, or with the tests of their topics.
-ELSEWHERE = ("e2b.md", "gpus.md", "programs.md", "tutorial.md", "vllm.md")
+ELSEWHERE = ("e2b.md", "gpus.md", "programs.md", "ray.md", "tutorial.md", "vllm.md")
 # What must hold afterwards, for a page that does not assert it itself.
 AFTERWARDS = {
     "README.md": lambda names: names["reward"] == 1,

@@ -14,6 +14,7 @@ class AutoExecutor(Executor):
     def __init__(self, local: Executor, docker: Executor, landlock: Executor | None = None) -> None:
         self._candidates = {"local": local, "docker": docker} | ({"landlock": landlock} if landlock else {})
         self._chosen: Executor | None = None
+        self.for_machines = docker
 
     def choose(self) -> Executor:
         failures = []
@@ -33,7 +34,7 @@ class AutoExecutor(Executor):
         return self.choose().start()
 
     def start_machine(self) -> Machine:
-        return self._candidates["docker"].start_machine()
+        return self.for_machines.start_machine()
 
     def check(self) -> None:
         self.choose().check()

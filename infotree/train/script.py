@@ -47,7 +47,7 @@ class EnvOptions:
         "More arguments of the evaluation environment, as a JSON object. It does not inherit env_kwargs."
     )
     executor: str | None = _flag(
-        "Where the model's code runs, in every environment: auto, local, docker, landlock, e2b or unsafe."
+        "Where the model's code runs, in every environment: auto, local, docker, landlock, e2b, ray or unsafe."
     )
     max_tool_calls: int | None = _flag("The tool calls allowed in an episode, in every environment.")
     tool_timeout: float | None = _flag("The seconds allowed for one tool call, in every environment.")

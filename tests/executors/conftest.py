@@ -1,7 +1,8 @@
 import pytest
 
-from infotree.executors import DockerExecutor, LandlockExecutor, LocalExecutor, UnsafeExecutor
+from infotree.executors import DockerExecutor, LandlockExecutor, LocalExecutor, RayExecutor, UnsafeExecutor
 from tests.executors import e2b_stand_in
+from tests.executors.ray import namespace
 
 # An executor added here has to pass the conformance suite.
 EXECUTORS = {
@@ -13,6 +14,8 @@ EXECUTORS = {
 }
 MARKS = {name: [pytest.mark.slow] for name in EXECUTORS if name != "local"}
 MARKS["docker"].append(pytest.mark.docker)
+if namespace.is_inside():  # ray/test_cluster.py runs the suite there
+    EXECUTORS = {"ray": lambda: RayExecutor(worker="local")}
 
 
 @pytest.fixture(scope="module", params=[pytest.param(name, marks=MARKS.get(name, ())) for name in EXECUTORS])

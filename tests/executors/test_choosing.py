@@ -97,8 +97,8 @@ def test_a_missing_extra_is_named(monkeypatch, make, extra):
         make().check()
 
 
-def test_importing_loads_neither_sdk():
-    code = "import sys, infotree, infotree.executors; print({'docker', 'e2b'} & set(sys.modules))"
+def test_importing_loads_no_sdk():
+    code = "import sys, infotree, infotree.executors; print({'docker', 'e2b', 'ray'} & set(sys.modules))"
     assert subprocess.check_output([sys.executable, "-c", code], text=True) == "set()\n"
 
 

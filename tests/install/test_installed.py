@@ -84,6 +84,7 @@ def python(code):
         ("train", python("from infotree.agents import TransformersPolicy")),
         ("docker", python("gym.make('InfoTree/Practice-v0', executor='docker').unwrapped.check_ready()")),
         ("e2b", python("gym.make('InfoTree/Practice-v0', executor='e2b').unwrapped.check_ready()")),
+        ("ray", python("gym.make('InfoTree/Practice-v0', executor='ray').unwrapped.check_ready()")),
         ("web", python(f"gym.make('InfoTree/SearchQA-v0', {ONE_QUESTION}).unwrapped.check_ready()")),
     ],
 )
