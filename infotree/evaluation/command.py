@@ -56,11 +56,8 @@ def run(options: argparse.Namespace) -> None:
 
 def run_check(options: argparse.Namespace) -> None:
     with _env(options) as env:
-        print(
-            report := (check_program if options.agent else check)(
-                env, options.tasks, options.action or (), options.seed
-            )
-        )
+        run_checks = check_program if options.agent else check
+        print(report := run_checks(env, options.tasks, options.action or (), options.seed))
     if report.problems:
         raise SystemExit(1)
 

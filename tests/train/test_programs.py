@@ -355,3 +355,19 @@ def test_killing_a_run_leaves_no_program_or_port(tmp_path):
     assert not psutil.wait_procs(children, timeout=10)[1]
     with pytest.raises(ConnectionRefusedError):
         socket.create_connection(address)
+
+
+def renames_calls(task, endpoint):
+    completions, messages = programs.client_of(endpoint).chat.completions, [{"role": "user", "content": "Add."}]
+    said = completions.create(model="any", messages=messages, tools=programs.TOOLS).choices[0].message.model_dump()
+    said["tool_calls"][0]["id"] = "mine"
+    messages += [said, {"role": "tool", "tool_call_id": "mine", "content": "1"}]
+    return bool(completions.create(model="any", messages=messages, tools=programs.TOOLS))
+
+
+def test_a_server_gets_its_own_call_ids_back(tmp_path, flags):
+    with serving(lambda request: says(calls=[("add", '{"n": 1}')])) as (url, requests):
+        words = f"--model m --base-url {url} --output-dir {tmp_path} --limit 1"
+        cli.main(["eval", *flags("renames_calls"), *words.split()])
+    _, said, result = requests[1]["messages"]
+    assert result["tool_call_id"] == said["tool_calls"][0]["id"] == "call-0"

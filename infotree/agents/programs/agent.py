@@ -13,10 +13,11 @@ from infotree.agents.loop import Agent, Context, Episode, Step, Turn, out_of_tok
 from infotree.agents.programs.context import Exchange, Following, ProgramContext, conversation_of, rewrite_between
 from infotree.agents.runner import Work
 from infotree.envs.calls import ToolCall, parse_calls
-from infotree.envs.messages import Message, as_text, conversation
+from infotree.envs.messages import as_text, conversation
 from infotree.envs.programs.calls import Answer, ModelCall
+from infotree.envs.spaces import encodable
 from infotree.errors import ProgramError
-from infotree.openai_api.reply import Call, Reply
+from infotree.openai_api.reply import Call, Finish, Reply
 
 
 class ProgramAgent(Agent):
@@ -45,15 +46,16 @@ class ProgramAgent(Agent):
             raise ProgramError(f"The {len(own.ids)} tokens of the program's first call fill the model's context.")
         rewrite = Rewrite(0, context.rewrite.end, own.ids) if context.rewrite else rewrite_between(context.ids, own.ids)
         episode.context = replace(own, rewrite=rewrite, cutoff_reward=context.cutoff_reward)
-        if episode.unplayed:  # a kept turn
+        if episode.unplayed:  # the archive's turn was made for the root's input
             episode.unplayed[0] = replace(episode.unplayed[0], rewrite=rewrite)
 
     def _play(self, episode: Episode, turn: Turn, ids: tuple[int, ...], text: str) -> Work[Turn]:
         context = _of_program(episode.context)
-        if episode.ran_out_of_tokens and len(ids) >= super()._room(
-            context
-        ):  # and not only past the request's own limit
-            return out_of_tokens(turn, context)
+        met_requests_limit = len(ids) == context.call.max_tokens and len(ids) < super()._room(context)
+        if episode.ran_out_of_tokens and not met_requests_limit:
+            # A replay still has to make this call. And if the program gave it up and returned, its own reward stands.
+            step = Step(*(yield lambda: episode.step(context.call)))
+            return with_result(turn, step) if step.terminated else out_of_tokens(turn, context)
         answer, action = self._answer(context, ids, text)
         step = Step(*(yield lambda: episode.step(answer)))
         turn = with_result(turn if action == text else replace(turn, action=action), step)
@@ -87,22 +89,22 @@ class ProgramAgent(Agent):
         """Return the reply as a server with a tool parser would give it, and the same as an environment's action."""
         call, stop = context.call, self.chat._first_stop(text, context.call.stop)
         is_cut_off = not stop and len(ids) == call.max_tokens and ids[-1] not in self.chat.stop_ids
-        text = text[: text.rindex(stop)] if stop else text
+        if stop:  # which does not count inside the reasoning
+            text = text[: text.index(stop, max(text.rfind(self.chat._visible_text(text)), 0))]
         reasoning, content = self.chat._reasoning_and_words(text)
         tools = () if is_cut_off or call.most_calls == 0 else call.tools
         action = self.chat.action(text, tools)
         parsed = parse_calls(action, [tool["function"]["name"] for tool in tools]) if tools else []
         calls = [
-            Call(None, each.name, json.dumps(each.arguments, ensure_ascii=False))
+            Call(None, encodable(each.name), encodable(json.dumps(each.arguments, ensure_ascii=False)))
             for each in parsed
-            if isinstance(each, ToolCall)
+            if isinstance(each, ToolCall) and each.name
         ]
         if len(calls) < len(parsed):  # the program gets a broken call as text, and decides what that is worth
             calls = []
         content = text_before_calls(content).strip() if calls else content
-        finish: Any = "length" if is_cut_off else "stop"
-        message: Message = {}
-        reply = Reply(content, reasoning, "", calls[: call.most_calls], finish, len(ids), message)
+        finish: Finish = "length" if is_cut_off else "stop"
+        reply = Reply(content, reasoning, "", calls[: call.most_calls], finish, len(ids), {})
         return Answer(call, reply, len(context.ids), is_whole=not stop and reply.calls == calls), action
 
     def _room(self, context: Context) -> int:

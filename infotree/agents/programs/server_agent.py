@@ -1,6 +1,7 @@
 """The agent that passes a program's calls on to an OpenAI-compatible server, for evaluation."""
 
 import sys
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,6 +9,7 @@ from infotree.agents.loop import Episode, Step, Turn, out_of_tokens, with_result
 from infotree.agents.policies.openai_compatible import ServerAgent, text_and_action
 from infotree.agents.programs.context import Exchange, ProgramContext, conversation_of
 from infotree.agents.runner import Work
+from infotree.envs.messages import Message
 from infotree.envs.programs.calls import Answer, ModelCall
 
 
@@ -23,8 +25,9 @@ class ProgramServerAgent(ServerAgent):
         assert isinstance(context, ProgramContext)
         # A retry is a new run of the program, whose first call may differ.
         call = context.call if context.exchanges else Step(*(yield lambda: episode.step(None))).info["call"]
-        new = (*(() if call.inherited else self._system), *map(_as_sent, call.messages[call.inherited :]))
-        asked = replace(context, messages=conversation_of(context.exchanges, call.continues) + new, tools=call.tools)
+        earlier = conversation_of(context.exchanges, call.continues)
+        new = (*(() if earlier else self._system), *_new_messages(call, earlier))
+        asked = replace(context, messages=earlier + new, tools=call.tools)
         reply = yield lambda: self._ask(asked, seed, self.temperature, _limits(call))
         turn = context.new_turn(text_and_action(reply)[0] if reply else "")
         is_within_budget = (call.max_tokens or sys.maxsize) < context.tokens_left
@@ -38,8 +41,15 @@ class ProgramServerAgent(ServerAgent):
         return turn
 
 
-def _as_sent(message: dict[str, Any]) -> dict[str, Any]:
-    return {name: value for name, value in message.items() if name != "name"}
+def _new_messages(call: ModelCall, earlier: Sequence[Message]) -> Iterator[Message]:
+    """Yield the messages that a call adds to `earlier`. Tool results get the server's own ids for their calls."""
+    ids = {}
+    if earlier:
+        programs, servers = (each.get("tool_calls", ()) for each in (call.messages[call.inherited - 1], earlier[-1]))
+        ids = {given["id"]: own["id"] for given, own in zip(programs, servers, strict=False) if own.get("id")}
+    for message in call.messages[call.inherited :]:
+        sent = {name: value for name, value in message.items() if name != "name"}
+        yield sent | {"tool_call_id": ids[sent["tool_call_id"]]} if sent.get("tool_call_id") in ids else sent
 
 
 def _limits(call: ModelCall) -> dict[str, Any]:

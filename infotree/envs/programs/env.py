@@ -24,12 +24,15 @@ from infotree.errors import ProgramError
 
 logger = logging.getLogger(__name__)
 
+_Outcome = tuple[str, float, bool, bool, dict[str, Any]]
+
 
 class ProgramEnv(TaskEnv):
     """Runs `function(task, endpoint)` for each episode. `info["call"]` is the call that waits for an answer.
 
-    An action is an `Answer`, or None to see the waiting call again. It names its call, so a replay checks each request
-    against the record, whichever of several parallel ones arrives first.
+    An action is an `Answer`. It names its call, so a replay checks each request against the record, whichever of
+    several parallel ones arrives first. Two other actions answer nothing: a `ModelCall` is only checked in that way,
+    and None shows the waiting call again.
 
     Args:
         function: The program. It returns what `ToolEnv.grade` may return.
@@ -50,12 +53,15 @@ class ProgramEnv(TaskEnv):
         rows = _rows(data, split)
         self.tasks = [Task(task_id, "", row) for task_id, row in zip(task_ids(rows), rows, strict=True)]
 
-    def step(self, action: Answer | None) -> tuple[str, float, bool, bool, dict[str, Any]]:  # type: ignore[override]
+    def step(self, action: Answer | ModelCall | None) -> _Outcome:  # type: ignore[override]
         """Answer a call, and wait until the program makes another or returns."""
         self._open_step("")
         assert self._run is not None
-        if action is not None:
+        if isinstance(action, Answer):
             self._run.answer(_with_call_ids(action, len(self._run.answers)))
+        elif action is not None:
+            self._run.expect(action)
+        if action is not None:
             self._waiting = self._run.next_call()
         if self._waiting is None:
             return self._graded(self._run.result)
@@ -82,10 +88,9 @@ class ProgramEnv(TaskEnv):
         if run is not None:
             run.stop()
 
-    def _graded(self, result: Any) -> tuple[str, float, bool, bool, dict[str, Any]]:
+    def _graded(self, result: Any) -> _Outcome:
         assert self._run is not None
-        if self._run.refusal:
-            optional.warn_once(f"{self.program.name} went on after its endpoint refused a request: {self._run.refusal}")
+        self._run.check_result()
         try:
             reward, parts = read_grade(result, f"What {self.program.name} returns")
         except (TypeError, ValueError) as error:

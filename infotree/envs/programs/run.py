@@ -10,15 +10,15 @@ from contextlib import suppress
 from dataclasses import dataclass, field
 from typing import Any
 
-from infotree.envs import awaiting
+from infotree.envs import awaiting, optional
 from infotree.envs.host import threads
 from infotree.envs.programs.calls import Answer, ModelCall, RequestError
 from infotree.envs.programs.history import History
-from infotree.envs.programs.server import Endpoint, EndpointServer
+from infotree.envs.programs.server import Attempt, Endpoint, EndpointServer
 from infotree.errors import ForkError, ProgramError
 
 _PATIENCE = 2.0  # seconds that a replay waits for the recorded one among parallel calls
-_MOST_REFUSALS = 20  # after its episode has ended; a program that keeps calling is then interrupted
+_MOST_LATE_REQUESTS = 20  # a program that makes more after its episode has ended is interrupted
 _CLEAN_UP = 1.0  # seconds that a stopped program gets for its `finally` blocks, before the search goes on beside it
 
 
@@ -43,6 +43,19 @@ class _Asked:
     call: ModelCall
     requests: list[Future[tuple[Answer, int]]] = field(default_factory=list)
     served: tuple[Answer, int] | None = None  # the answer, and its number in the episode
+    has_timed_out: bool = False  # whether the client's own timeout ended the last request
+
+    def add(self, request: Future[tuple[Answer, int]], timeout: float) -> None:
+        """Let the request share this call's answer. Its client hangs up after `timeout` seconds."""
+        late = time.monotonic() + timeout / 2  # the client's clock started before ours
+
+        def note_end(_: object) -> None:
+            self.has_timed_out = request.cancelled() and time.monotonic() > late
+
+        request.add_done_callback(note_end)
+        self.requests.append(request)
+        if self.served:
+            request.set_result(self.served)
 
     @property
     def is_abandoned(self) -> bool:
@@ -63,6 +76,7 @@ class ProgramRun:
         self._asked: list[_Asked] = []
         self._has_ended = self._is_stopped = False
         self._late_requests = 0
+        self._is_refusal_last = False  # whether the program has made no good request since `refusal`
         self._awaited: Any = None  # an async program's coroutine
         self._awaiting: Future[Any] | None = None
         self._error: BaseException | None = None
@@ -77,29 +91,51 @@ class ProgramRun:
         return self._history.answers
 
     def check_live(self) -> None:
+        """Raise a `RequestError` if the episode is over."""
         if self._has_ended or self._is_stopped:
             self._late_requests += 1
-            if self._late_requests > _MOST_REFUSALS:
+            if self._late_requests > _MOST_LATE_REQUESTS:
                 threads.interrupt(self._thread)
             raise RequestError.wrong_key()
 
     def note_refusal(self, error: RequestError) -> None:
-        self.refusal = self.refusal if error.status == 401 else str(error)
+        """Remember an error that the program was sent, since it may swallow that."""
+        if error.status != 401:
+            # A request that is too large may be the model's doing, so the program decides what that is worth.
+            self.refusal, self._is_refusal_last = str(error), error.status != 413
 
-    def submit(self, call: ModelCall, is_retry: bool) -> Future[tuple[Answer, int]]:
+    def check_result(self) -> None:
+        """Raise a `ProgramError` if what the program returned may be due to the endpoint, and not to the model."""
+        name = self._program.name
+        if self._is_refusal_last:
+            raise ProgramError(f"{name} returned right after its endpoint refused a request: {self.refusal}")
+        # A program with parallel calls may also give one up because another has answered first.
+        is_serial = not self._program.makes_parallel_calls
+        if any(each.is_abandoned and (is_serial or each.has_timed_out) for each in self._asked):
+            raise ProgramError(
+                f"{name} stopped waiting for a reply, so its result depends on the sampler's speed. "
+                "Raise the timeout of its client."
+            )
+        if self.refusal:
+            optional.warn_once(f"{name} went on after its endpoint refused a request: {self.refusal}")
+
+    def submit(self, call: ModelCall, attempt: Attempt) -> Future[tuple[Answer, int]]:
         """Queue a call, and return the future of its answer. A retry shares the answer of the call that it repeats."""
         request, name = Future[tuple[Answer, int]](), call.name
         with self._changed:
             self.check_live()
+            self._is_refusal_last = False
+            if attempt.is_blocking and getattr(self._awaited, "cr_running", False):
+                optional.warn_once(
+                    f"{self._program.name} is async, but calls its endpoint with a blocking client. That holds up all "
+                    "other episodes, and with full_determinism the run hangs. Use AsyncOpenAI, or a plain `def`."
+                )
             equal = [each for each in self._asked if each.call.name == name]
-            repeated = [each for each in equal if each.is_abandoned] or (equal[-1:] if is_retry else [])
+            repeated = [each for each in equal if each.is_abandoned] or (equal[-1:] if attempt.is_retry else [])
             if not repeated:
                 self._program.makes_parallel_calls |= bool(self._waiting())
                 self._asked.append(_Asked(call))
-            asked = (repeated or self._asked[-1:])[0]
-            asked.requests.append(request)
-            if asked.served:
-                request.set_result(asked.served)
+            (repeated[0] if repeated else self._asked[-1]).add(request, attempt.timeout)
             self._changed.notify_all()
         return request
 
@@ -118,14 +154,25 @@ class ProgramRun:
         return None
 
     def answer(self, answer: Answer) -> None:
-        """Give the answer to the call that it is for. In a replay, first wait for the program to make that call again.
+        """Give the answer to the call that it is for, after waiting for that call as `expect` does."""
+        with self._changed:
+            asked = self.expect(answer.call)
+            asked.call, asked.served = answer.call, (answer, len(self.answers))
+            self._history.add(answer)
+            for request in asked.requests:
+                with suppress(InvalidStateError):  # its client has hung up
+                    request.set_result(asked.served)
+
+    def expect(self, call: ModelCall) -> _Asked:
+        """Return the program's unanswered call that is equal to this one. In a replay, wait for it to be made again.
 
         Raises:
             ForkError: The program does not make that call.
         """
 
         def wanted() -> list[_Asked]:
-            return [each for each in self._asked if not each.served and each.call.name == answer.call.name]
+            equal = [each for each in self._asked if not each.served and each.call.name == call.name]
+            return sorted(equal, key=lambda each: each.is_abandoned)
 
         with self._changed:
             self._wait_for(lambda: wanted() or self._waiting())
@@ -133,14 +180,9 @@ class ProgramRun:
             self._changed.wait_for(lambda: wanted() or self._has_ended, patience)
             if not (found := wanted()):
                 others = [] if self._has_ended else self._waiting()
-                difference = others[0].call.difference_from(answer.call) if others else "the program ended without it"
+                difference = others[0].call.difference_from(call) if others else "the program ended without it"
                 raise ForkError(f"A replay differs from its source at call {len(self.answers) + 1}: {difference}.")
-            asked = found[0]
-            asked.call, asked.served = answer.call, (answer, len(self.answers))
-            self._history.add(answer)
-            for request in asked.requests:
-                with suppress(InvalidStateError):  # its client has hung up
-                    request.set_result(asked.served)
+            return found[0]
 
     def stop(self) -> None:
         """End the run. The program's waiting and later requests are refused, and an async program is cancelled."""

@@ -2,24 +2,29 @@
 
 import asyncio
 import json
+import logging
+import math
 import os
 import secrets
 import socket
 import threading
 import urllib.request
 import weakref
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from concurrent.futures import Future
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 from types import ModuleType
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from aiohttp import web
 
 from infotree.envs.programs import chat_completions, responses
 from infotree.envs.programs.calls import Answer, ModelCall, RequestError
 from infotree.openai_api.reply import Json
+
+logger = logging.getLogger(__name__)
 
 MODEL = "policy"  # a request may name any other
 MOST_BYTES = 16 << 20  # of a request, which is far more text than any context holds
@@ -35,6 +40,22 @@ class Endpoint:
     model: str = MODEL
 
 
+class Attempt(NamedTuple):
+    """What OpenAI's clients say about a request in its headers. Other clients say nothing."""
+
+    is_retry: bool
+    is_blocking: bool  # whether the client is the synchronous one
+    timeout: float  # the seconds after which the client hangs up
+
+    @classmethod
+    def of(cls, headers: Mapping[str, str]) -> "Attempt":
+        timeout = math.inf
+        with suppress(KeyError, ValueError):
+            timeout = float(headers["x-stainless-read-timeout"])
+        is_retry = headers.get("x-stainless-retry-count", "0") != "0"
+        return cls(is_retry, headers.get("x-stainless-async") == "false", timeout)
+
+
 class Caller(Protocol):
     """The running program that a key belongs to."""
 
@@ -43,7 +64,7 @@ class Caller(Protocol):
 
     def check_live(self) -> None: ...
 
-    def submit(self, call: ModelCall, is_retry: bool) -> Future[tuple[Answer, int]]: ...
+    def submit(self, call: ModelCall, attempt: Attempt) -> Future[tuple[Answer, int]]: ...
 
     def note_refusal(self, error: RequestError) -> None: ...
 
@@ -83,13 +104,20 @@ def _bypass_proxies() -> None:
 
 async def _serve(listener: socket.socket, callers: dict[str, Caller], stop: Future[None]) -> None:
     app = web.Application(client_max_size=MOST_BYTES)
-    app.router.add_route("*", "/{path:.*}", partial(_handle, callers))
+    app.router.add_route("*", "/{path:.*}", partial(_handle_and_close, callers))
     # A handler is cancelled when its client hangs up, which is how a retry is told from a second, equal call.
     runner = web.AppRunner(app, access_log=None, handler_cancellation=True, shutdown_timeout=0.1)
     await runner.setup()
     await web.SockSite(runner, listener, backlog=4096).start()
     await asyncio.wrap_future(stop)
     await runner.cleanup()
+
+
+async def _handle_and_close(callers: dict[str, Caller], request: web.Request) -> web.Response:
+    """Keep no connection alive. Programs make a client for each episode, and its sockets would pile up unclosed."""
+    response = await _handle(callers, request)
+    response.force_close()
+    return response
 
 
 async def _handle(callers: dict[str, Caller], request: web.Request) -> web.Response:
@@ -109,16 +137,24 @@ async def _handle(callers: dict[str, Caller], request: web.Request) -> web.Respo
         known = "InfoTree's endpoint serves POST /v1/chat/completions and /v1/responses"
         raise RequestError(f"{known}, and not {request.method} {request.path:.80}.", code="unknown_url", status=404)
     except RequestError as error:
-        if caller is not None:
-            caller.note_refusal(error)
-        details = {"message": str(error), "type": "invalid_request_error", "param": error.param, "code": error.code}
-        return web.json_response({"error": details}, status=error.status)
+        return _refuse(caller, error)
+    except Exception as error:  # the program may swallow our own fault, so its run has to be told too
+        logger.exception("The endpoint failed.")
+        return _refuse(caller, RequestError(f"InfoTree's endpoint failed with {error!r:.200}.", status=500))
+
+
+def _refuse(caller: Caller | None, error: RequestError) -> web.Response:
+    if caller is not None:
+        caller.note_refusal(error)
+    kind = "server_error" if error.status == 500 else "invalid_request_error"
+    details = {"message": str(error), "type": kind, "param": error.param, "code": error.code}
+    return web.json_response({"error": details}, status=error.status)
 
 
 async def _complete(api: ModuleType, caller: Caller, request: web.Request) -> web.Response:
     body = await _body(request)
-    is_retry = request.headers.get("x-stainless-retry-count", "0") != "0"  # OpenAI's clients number their attempts
-    answer, number = await asyncio.wrap_future(caller.submit(api.read(body, caller.answers), is_retry))
+    call = api.read(body, caller.answers)
+    answer, number = await asyncio.wrap_future(caller.submit(call, Attempt.of(request.headers)))
     whole = api.response(answer, number, body)
     if body.get("stream"):
         return web.Response(text="".join(api.events(whole, body)), content_type="text/event-stream")

@@ -5,6 +5,7 @@ import functools
 import itertools
 import json
 import random
+import threading
 import time
 
 import pytest
@@ -293,3 +294,66 @@ def test_an_episode_whose_program_raises_has_no_reward():
     assert tree.dropped == 12 - len(tree.leaves) == len(tree.errors) > 0
     with pytest.raises(RolloutsFailedError, match="raised ZeroDivisionError"):
         grow(lambda task, endpoint: 1 / int(ask(endpoint)), lambda *_: "0" + END)
+
+
+def test_a_reply_ends_at_the_first_of_several_stop_strings_in_its_last_token():
+    def program(task, endpoint):
+        return complete(endpoint, [QUESTION], stop="l").message.content == "a<too"
+
+    assert grow(program, ["<think>l", "</think>a<tool_call>"])[0].leaves[0].turn.is_win
+
+
+@pytest.mark.parametrize(
+    "call", ['{"name": "", "arguments": {}}', r'{"name": "python", "arguments": {"code": "\ud800"}}']
+)
+def test_whatever_the_model_calls_can_be_sent_back(call):
+    def program(task, endpoint):
+        message = complete(endpoint, [QUESTION], tools=TOOLS).message
+        return bool(complete(endpoint, [QUESTION, message, QUESTION], tools=TOOLS))
+
+    tree, _ = grow(program, [f"<tool_call>{call}</tool_call>{END}", f"42{END}"])
+    assert (tree.errors, tree.leaves[0].turn.is_win, tree.leaves[0].turn.rewrite) == ([], True, None)
+
+
+def test_a_call_that_the_program_has_given_up_does_not_cost_it_its_reward():
+    is_asked, is_sampled, has_returned = (threading.Event() for _ in range(3))
+
+    def write(context, rng):
+        if "Backup" not in context:
+            is_asked.set()
+            time.sleep(0.2)  # so that both calls wait at once
+            return f"42{END}"
+        is_sampled.set()
+        assert has_returned.wait(10)
+        return "on and " * 50
+
+    async def race(task, endpoint):
+        async with AsyncOpenAI(base_url=endpoint.base_url, api_key=endpoint.api_key) as client:
+            first = asyncio.create_task(client.responses.create(model="any", input="Main"))
+            backup = asyncio.create_task(later(client))
+            await first
+            await asyncio.to_thread(is_sampled.wait, 10)
+            backup.cancel()
+        threading.Timer(0.1, has_returned.set).start()
+        return True
+
+    async def later(client):
+        await asyncio.to_thread(is_asked.wait, 10)
+        await client.responses.create(model="any", input="Backup")
+
+    [leaf] = grow(race, write, max_tokens=30)[0].leaves
+    assert (leaf.depth, leaf.turn.reward, leaf.turn.ending) == (2, 1, "answer")
+
+
+def test_a_fork_that_runs_out_of_tokens_is_checked_like_any_other():
+    numbers = itertools.count()
+
+    def program(task, endpoint):
+        ask(endpoint, "Go.")
+        return int(ask(endpoint, f"On {next(numbers)}."))
+
+    def write(context, rng):
+        return "1" * 99 if "On " in context and rng.random() < 0.8 else coin(context, rng)
+
+    tree, _ = grow(program, write, strategy=Strategy.preset("infotree-unbiased", 16), fork_by="replay", max_tokens=30)
+    assert (forks(tree), len(tree.leaves), bool(tree.errors)) == ([], 16, True)

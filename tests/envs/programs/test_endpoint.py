@@ -1,5 +1,6 @@
 """The endpoint as OpenAI's own client sees it. The test plays the model, by stepping the environment."""
 
+import asyncio
 import gc
 import json
 import os
@@ -9,9 +10,10 @@ import time
 import urllib.error
 import urllib.request
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 
 import openai
+import psutil
 import pydantic
 import pytest
 from openai.types.chat import ChatCompletion, ChatCompletionChunk
@@ -278,8 +280,6 @@ def spins(task, endpoint):
 
 
 async def sleeps(task, endpoint):
-    import asyncio
-
     await asyncio.sleep(999)
 
 
@@ -377,3 +377,72 @@ def test_rows_arrive_as_plain_copies_with_their_ids(tmp_path):
 def test_bad_arguments_are_refused(program, rows, message):
     with pytest.raises((TypeError, ValueError), match=message):
         ProgramEnv(program, rows)
+
+
+def test_a_program_that_swallows_a_refusal_gets_no_reward_unless_it_asks_again(caplog):
+    def falls_back(task, endpoint):
+        swallows(task, endpoint)
+        return len(ask(endpoint))
+
+    with pytest.raises(ProgramError, match=r"returned right after its endpoint refused a request: .* n=3"):
+        play(lambda task, endpoint: ask(endpoint) and swallows(task, endpoint), [saying("a")])
+    assert play(falls_back, [saying("abc")])[1][1] == 3
+    assert "falls_back went on after its endpoint refused" in caplog.text
+
+
+def test_a_fault_of_the_endpoint_is_no_reward(monkeypatch):
+    def forgiving(task, endpoint):
+        with suppress(openai.InternalServerError):
+            return len(ask(endpoint))
+        return 0
+
+    monkeypatch.setattr(server.chat_completions, "response", lambda *_: 1 / 0)
+    with pytest.raises(ProgramError, match="ZeroDivisionError"):
+        play(forgiving, [saying("a")])
+
+
+@pytest.mark.parametrize("kind", ["client", "parallel", "asyncio"])
+def test_a_program_that_swallows_a_timeout_gets_no_reward(kind):
+    gave_up = threading.Event()
+
+    async def waits_briefly(endpoint):
+        async with openai.AsyncOpenAI(base_url=endpoint.base_url, api_key=endpoint.api_key) as client:
+            await asyncio.wait_for(client.responses.create(model="any", input="Hello"), 0.5)
+
+    def impatient(task, endpoint):
+        with suppress(openai.APITimeoutError, TimeoutError), ThreadPoolExecutor(2) as pool:
+            if kind == "asyncio":
+                asyncio.run(waits_briefly(endpoint))
+            list(pool.map(lambda text: ask(endpoint, text, timeout=0.3), "ab" if kind == "parallel" else "a"))
+        threading.Timer(0.1, gave_up.set).start()
+        return False
+
+    with ProgramEnv(impatient, [{}]) as env:
+        call = env.reset()[1]["call"]
+        assert gave_up.wait(10)
+        with pytest.raises(ProgramError, match="impatient stopped waiting for a reply"):
+            env.step(Answer(call, saying("late")))
+
+
+def test_an_async_program_that_blocks_the_shared_loop_is_told_so(caplog):
+    async def blocking(task, endpoint):
+        return len(ask(endpoint))
+
+    async def polite(task, endpoint):
+        return len(await asyncio.to_thread(ask, endpoint))
+
+    for program in (polite, blocking):
+        play(program, [saying("a")])
+    [warning] = caplog.messages
+    assert warning.startswith("blocking is async, but calls its endpoint with a blocking client")
+
+
+def test_a_client_that_is_never_closed_keeps_no_socket_open():
+    def program(task, endpoint):
+        clients.append(openai.OpenAI(base_url=endpoint.base_url, api_key=endpoint.api_key))
+        ports.append(int(endpoint.base_url.split(":")[2].removesuffix("/v1")))
+        return len(clients[-1].responses.create(model="any", input="Hello").output_text)
+
+    clients, ports = [], []  # a client is part of a cycle, so it too would live until a full collection
+    play(program, [saying("a")])
+    assert not [each for each in psutil.Process().net_connections() if each.raddr and each.raddr.port == ports[0]]
