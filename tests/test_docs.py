@@ -98,7 +98,8 @@ def test_the_commands_parse(tmp_path, monkeypatch):
     Path("run.yaml").write_text(manual.blocks("training.md", "yaml")[0])
     for words in [*commands("infotree"), *(["train", *flags] for flags in commands("train.py"))]:
         if words[0] == "train":
-            assert script.parse([*words[1:], "--use_cpu"])[0].env
+            options = script.parse([*words[1:], "--use_cpu"])[0]
+            assert options.env or options.agent
         else:
             assert cli._parse(words).run
     assert all(Path(flags[0]).is_file() for flags in commands("--config_file"))
