@@ -108,7 +108,7 @@ class Session:
 
 def _no_node(failures: list[str]) -> SandboxError:
     if not failures:
-        return SandboxError("No node of the Ray cluster may run sandboxes: each has no CPU, or a GPU that is excluded.")
+        return SandboxError("No live Ray node can take sandboxes. One needs a CPU, and with gpu_nodes=False no GPU.")
     return SandboxError(f"No sandbox starts on any of {len(failures)} node(s). The last was {failures[-1]}")
 
 
