@@ -1,8 +1,11 @@
 """`infotree doctor`: reports which executors and GPUs work here, with remedies, and cleans up after dead runs."""
 
 import os
+import re
+import tempfile
 import textwrap
 from importlib.util import find_spec
+from pathlib import Path
 
 from infotree import gpu
 from infotree.errors import SandboxError
@@ -14,10 +17,10 @@ from infotree.executors import (
     RayExecutor,
     UnsafeExecutor,
     landlock,
+    owners,
 )
 from infotree.executors.docker import leftovers
 from infotree.executors.e2b import E2BExecutor
-from infotree.executors.local import remove_dead_folders
 
 
 def run_doctor() -> bool:
@@ -35,7 +38,7 @@ def run_doctor() -> bool:
         _examine_gpus()
 
         print("\nLeftovers of dead runs")
-        _say("folders", f"removed {remove_dead_folders()}")
+        _say("folders", f"removed {_remove_folders()}")
         # Clean up even if an executor's check failed: leftovers may have used up the space that it needed.
         for name, sweep in (("docker", lambda: _sweep_docker(docker)), ("e2b", lambda: _sweep_e2b(e2b))):
             try:
@@ -99,6 +102,22 @@ def _sweep_docker(executor: DockerExecutor) -> str:
 
 def _sweep_e2b(executor: E2BExecutor) -> str:
     return f"removed {len(executor.remove_leftovers())} sandbox(es) and snapshot(s)"
+
+
+def _remove_folders() -> int:
+    """Remove the temporary folders of dead Landlock and unsafe executors, and return how many were removed.
+
+    A supervisor removes its own folder, so a folder is left only if the supervisor was killed too.
+    """
+    removed = 0
+    for path in Path(tempfile.gettempdir()).glob("infotree-*"):
+        match = re.fullmatch(rf"infotree-({owners.PATTERN})-\w+", path.name)
+        if match and owners.state(match[1]) == "dead" and not path.is_symlink():
+            from infotree.executors.guest import keeper  # Linux only, as are these folders
+
+            keeper.remove(str(path))
+            removed += not path.exists()
+    return removed
 
 
 def _say(name: str, text: str) -> None:

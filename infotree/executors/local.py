@@ -2,7 +2,6 @@
 
 import json
 import os
-import re
 import subprocess
 import sys
 import tempfile
@@ -135,19 +134,3 @@ class UnsafeExecutor(_ForkingExecutor):
     """As `LocalExecutor`, but with no isolation: the model's code can do whatever this user can."""
 
     _walls = "none"
-
-
-def remove_dead_folders() -> int:
-    """Remove the temporary folders of dead Landlock and unsafe executors, and return how many were removed.
-
-    A supervisor removes its own folder, so a folder is left only if the supervisor was killed too.
-    """
-    removed = 0
-    for path in Path(tempfile.gettempdir()).glob("infotree-*"):
-        match = re.fullmatch(rf"infotree-({owners.PATTERN})-\w+", path.name)
-        if match and owners.state(match[1]) == "dead" and not path.is_symlink():
-            from infotree.executors.guest import keeper  # Linux only, as are these folders
-
-            keeper.remove(str(path))
-            removed += not path.exists()
-    return removed

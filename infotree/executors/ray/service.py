@@ -11,7 +11,8 @@ from infotree.errors import InfrastructureError, SandboxError
 from infotree.executors.auto import AutoExecutor
 from infotree.executors.base import Executor
 from infotree.executors.client import CLOSED
-from infotree.executors.ray.janitor import Janitor
+from infotree.executors.docker import DockerExecutor
+from infotree.executors.ray import janitor
 
 
 class Service:
@@ -22,7 +23,7 @@ class Service:
 
     def __init__(self) -> None:
         self._threads = ThreadPoolExecutor(sys.maxsize)
-        self._janitor = Janitor()
+        self._janitor: object = None
         self._lock = threading.Lock()
         self._workers: dict[int, Executor | None] = {}  # by session; None once it is closed
         self._held: dict[int, dict[int, Any]] = {}  # the sandboxes and snapshots of each session, by key
@@ -83,7 +84,9 @@ class Service:
                 raise SandboxError(CLOSED)
         if isinstance(worker, AutoExecutor):
             worker = worker.for_machines if machine else worker.choose()
-        self._janitor.watch(worker)
+        if isinstance(worker, DockerExecutor):
+            with self._lock:
+                self._janitor = self._janitor or janitor.start()
         return worker
 
     def _keep(self, session: int, key: int, resource: Any) -> None:
