@@ -8,6 +8,7 @@ from typing import Any
 from infotree.executors.auto import AutoExecutor
 from infotree.executors.base import Executor, Machine, Sandbox
 from infotree.executors.docker import DockerExecutor
+from infotree.executors.limits import Limits
 from infotree.executors.local import LandlockExecutor, LocalExecutor, UnsafeExecutor
 from infotree.executors.ray.cluster import connect
 from infotree.executors.ray.session import RayMachine, RaySandbox, Session
@@ -49,7 +50,7 @@ class RayExecutor(Executor):
         self.address, self.gpu_nodes = address, gpu_nodes
         self.worker = _WORKERS[worker]() if isinstance(worker, str) else worker
         self._session: Session | None = None
-        self._variants: dict[str, RayExecutor] = {}  # by image
+        self._variants: dict[tuple[str, Limits], RayExecutor] = {}  # by image and limits
         self._locks: dict[int, threading.Lock] = {}
 
     def start(self) -> Sandbox:
@@ -71,17 +72,18 @@ class RayExecutor(Executor):
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_session": None, "_variants": {}, "_locks": {}}
 
-    def _with_image(self, image: str) -> "RayExecutor":
+    def _with_image(self, image: str, limits: Limits | None = None) -> "RayExecutor":
         """Return an executor that runs this image on the same nodes. Closing `self` closes it too."""
         docker = self.worker.for_machines if isinstance(self.worker, AutoExecutor) else self.worker
         if not isinstance(docker, DockerExecutor) or docker.image not in (None, image):
             raise ValueError(f'image={image!r} needs a RayExecutor whose worker is "auto", or Docker with no image')
-        if docker.image == image:
+        key = image, limits or docker.limits
+        if key == (docker.image, docker.limits):
             return self
-        if image not in self._variants:
-            worker = DockerExecutor(image, limits=docker.limits, cpus=docker.cpus, network=docker.network)
-            self._variants.setdefault(image, RayExecutor(self.address, worker=worker, gpu_nodes=self.gpu_nodes))
-        return self._variants[image]
+        if key not in self._variants:
+            worker = DockerExecutor(image, limits=key[1], cpus=docker.cpus, network=docker.network)
+            self._variants.setdefault(key, RayExecutor(self.address, worker=worker, gpu_nodes=self.gpu_nodes))
+        return self._variants[key]
 
     def _lock(self) -> threading.Lock:
         return self._locks.setdefault(os.getpid(), threading.Lock())  # a forked child may inherit a held lock

@@ -47,6 +47,7 @@ def test_an_image_runs_on_docker_with_the_executors_other_settings():
         True,
     )
     assert get_executor(made, "mine:1") is made is copy.deepcopy(made)
+    assert own._with_image("mine:1", Limits(output=7)).worker.limits.output == 7
 
 
 def test_a_missing_extra_is_named(monkeypatch):
