@@ -24,6 +24,7 @@ from infotree.executors.ray.service import Service
 
 PATIENCE = 60  # seconds for which a node may leave a ping unanswered
 _FIRST_PATIENCE = 600  # the same for a new actor, for which Ray may have to install a runtime environment
+THREADS = 256  # requests that an actor serves at once. An async actor has no limit, but takes twice as long for each
 _REMEDY = "InfoTree starts no cluster. Run `ray start` on this machine, and set RAY_ADDRESS to the head's HOST:PORT."
 
 _cluster: "Cluster | None" = None
@@ -96,7 +97,7 @@ class Node:
             actor = self._live_actor()
             if ping is None or ray.wait([ping], timeout=0)[0]:
                 self._has_answered |= ping is not None
-                ping, silent = actor.ping.remote(), 0
+                ping, silent = actor.ping.options(concurrency_group="ping").remote(), 0
             elif (silent := silent + 1) >= (PATIENCE if self._has_answered else _FIRST_PATIENCE):
                 self._lose(f"it has not answered for {silent} seconds")
 
@@ -113,9 +114,13 @@ class Cluster:
         import ray
 
         self.addresses = {None, "auto", address, ray.get_runtime_context().gcs_address}
-        self.service = ray.remote(num_cpus=0, max_restarts=0, max_concurrency=100_000, enable_task_events=False)(
-            Service
-        )
+        self.service = ray.remote(
+            num_cpus=0,
+            max_restarts=0,
+            max_concurrency=THREADS,
+            concurrency_groups={"ping": 1},
+            enable_task_events=False,
+        )(Service)
         self.lock = threading.Lock()  # held to list the nodes, and to change their `sessions` or add to their `trees`
         self.lost_at: dict[str, float] = {}  # by node id
         self.chores: queue.SimpleQueue[Callable[[], object]] = queue.SimpleQueue()  # a finalizer may not call Ray

@@ -1,10 +1,7 @@
 """The actor that runs on a node, and holds one process's executors, sandboxes and snapshots there."""
 
-import asyncio
 import pickle
-import sys
 import threading
-from concurrent.futures import ThreadPoolExecutor
 from typing import Any
 
 from infotree.errors import InfrastructureError, SandboxError
@@ -16,26 +13,22 @@ from infotree.executors.ray import janitor
 
 
 class Service:
-    """Serves each request on its own thread, so that no call waits for another and a ping is always answered.
+    """Serves the requests of one process, on many threads at once.
 
     Requests and replies are pickles. Ray would wrap exceptions in classes of its own, and refuses some strings.
     """
 
     def __init__(self) -> None:
-        self._threads = ThreadPoolExecutor(sys.maxsize)
         self._janitor: object = None
         self._lock = threading.Lock()
         self._workers: dict[int, Executor | None] = {}  # by session; None once it is closed
         self._held: dict[int, dict[int, Any]] = {}  # the sandboxes and snapshots of each session, by key
 
-    async def ping(self) -> None:
+    def ping(self) -> None:
         """Answer at once, to show that the node is alive."""
 
-    async def serve(self, request: bytes) -> bytes:
+    def serve(self, request: bytes) -> bytes:
         """Carry out a request, and return its value and its exception, of which at least one is None."""
-        return await asyncio.wrap_future(self._threads.submit(self._serve, request))
-
-    def _serve(self, request: bytes) -> bytes:
         name, *arguments = pickle.loads(request)
         try:
             return pickle.dumps((getattr(self, f"_{name}")(*arguments), None))

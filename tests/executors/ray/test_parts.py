@@ -1,6 +1,5 @@
 """What can be checked without Ray running: the arguments, and a node's service on a real executor."""
 
-import asyncio
 import copy
 import pickle
 import sys
@@ -60,7 +59,7 @@ def test_a_node_forks_sandboxes_and_passes_on_their_errors():
     service, worker = Service(), pickle.dumps(LocalExecutor(preload=()))
 
     def request(name, *arguments):
-        return pickle.loads(asyncio.run(service.serve(pickle.dumps((name, 0, *arguments)))))
+        return pickle.loads(service.serve(pickle.dumps((name, 0, *arguments))))
 
     assert request("start", worker, False, 1) == ("LocalExecutor", None)
     request("call", 1, "run", "python", "x = 6", 60)
