@@ -88,7 +88,7 @@ _SUBJECTS = [
     (
         "Speed and memory",
         "See [GPUs](gpus.md) and [vLLM](vllm.md).",
-        "rollout_batch_size tool_threads pack_trees max_tokens_per_batch async_steps vllm_*",
+        "rollout_batch_size tool_threads snapshot_memory pack_trees max_tokens_per_batch async_steps vllm_*",
     ),
     ("The archive", "See [Hard tasks](archive.md).", "archive demonstrations"),
     (

@@ -15,6 +15,7 @@ from infotree.agents.chat.chat_format import ChatFormat
 from infotree.agents.chat.template import Tools
 from infotree.agents.cuts import Cuts, rests_of
 from infotree.agents.image_spans import ImageSpan, Picture, Rewrite, Tokens
+from infotree.agents.observations import MOST_CHARACTERS, UNREAD_CHARACTERS, shortened, worth_encoding
 from infotree.agents.policy import Completion, Policy, Request
 from infotree.agents.runner import Work
 from infotree.envs.messages import conversation
@@ -48,7 +49,7 @@ class Turn:
         ids: The sampled tokens. Only these are trained.
         logprobs: The log-probability of each sampled token.
         entropies: The entropy of the model's distribution at each sampled token, in nats.
-        observation: The environment's reply.
+        observation: The environment's reply. A very long one has a note in place of its middle.
         observation_ids: The tokens of the reply and of the chat template. Empty when the episode is over.
         tool_calls: The number of tool calls in the episode so far.
         cost: The total cost of those calls.
@@ -130,12 +131,16 @@ class Context:
         """Return the context that follows a turn, or a segment of one."""
         if turn.cut:
             return replace(self, begun=(*self.begun, turn), rewrite=None)
-        seen = Tokens(self.ids + self.begun_ids + turn.ids, self.pictures).extended(turn.observation_ids, turn.pictures)
+        # The long tuple is copied only once.
+        new = Tokens(self.begun_ids + turn.ids).extended(turn.observation_ids, turn.pictures)
+        seen = Tokens(self.ids, self.pictures).extended(*new)
         added, task = len(seen.ids) - len(self.ids), len(self.ids) - sum(self.window)
         rewrite = Rewrite(task, task + self.leaving) if self.leaving else None
         ids, pictures = seen.rewritten(rewrite) if rewrite else seen
-        context = replace(self, ids=ids, pictures=pictures, rewrite=rewrite, window=self.window_with(added))
-        return replace(context, tokens_left=self.tokens_left - added, last=turn, begun=())
+        window, left = self.window_with(added), self.tokens_left - added
+        return replace(
+            self, ids=ids, pictures=pictures, rewrite=rewrite, window=window, tokens_left=left, last=turn, begun=()
+        )
 
     def after_all(self, turns: Sequence[Turn]) -> "Context | None":
         """Return the context that follows turns which were played from another one, or None if that is unknown."""
@@ -281,11 +286,12 @@ class Agent:
             return turn
         # If the environment lists no `tool_results`, its reply counts as a tool's when the episode has tools.
         is_from_user = not step.info.get("tool_results", context.tools)
-        said = step.observation if is_from_user else tool_results(step)
-        pictures = pictures_in(step.info)
+        said: Any = step.observation if is_from_user else tool_results(step)
+        pictures, room = pictures_in(step.info), self._room_with_reply(context) - len(ids)
+        said = worth_encoding(said, lambda part: len(self.chat.between(ids, part)), room)
         between, spans = self.chat.between_with(ids, said, pictures) if pictures else (self.chat.between(ids, said), ())
         turn = replace(turn, observation_ids=between, pictures=spans)
-        return turn if self._room(context.after(turn)) > 0 else out_of_tokens(turn, context)
+        return turn if len(between) < room else out_of_tokens(turn, context)
 
     def _tokens_after(self, prompt_ids: tuple[int, ...]) -> int:
         room = (self.policy.context_length or sys.maxsize) - len(prompt_ids)
@@ -296,6 +302,10 @@ class Agent:
     def _room(self, context: Context) -> int:
         """Return the next turn's token budget."""
         return min(context.tokens_left, self._free_positions(context))
+
+    def _room_with_reply(self, context: Context) -> int:
+        """Return the tokens that the next turn and its observation must stay below, for the episode to go on."""
+        return min(context.tokens_left, self._free_positions(context) + context.leaving)
 
     def _stop_strings(self, context: Context) -> tuple[str, ...]:
         return self.chat.stop_strings
@@ -337,7 +347,8 @@ def with_result(turn: Turn, step: Step) -> Turn:
     calls, parts = info.get("tool_calls", turn.tool_calls + (not step.terminated)), dict(turn.reward_parts)
     for name, part in info.get("reward_parts", {}).items():
         parts[str(name)] = parts.get(str(name), 0.0) + as_reward(part, f"{source}'s reward {name!r}")
-    turn = replace(turn, observation=step.observation, tool_calls=int(calls), cost=float(info.get("cost", calls)))
+    observation = shortened(step.observation, MOST_CHARACTERS)
+    turn = replace(turn, observation=observation, tool_calls=int(calls), cost=float(info.get("cost", calls)))
     turn = replace(turn, reward=turn.reward + float(reward), reward_parts=parts)
     if step.terminated:
         return _ended(turn, "answer", info.get("is_success"))
@@ -348,6 +359,7 @@ def with_result(turn: Turn, step: Step) -> Turn:
 def out_of_tokens(turn: Turn, context: Context) -> Turn:
     """Return the turn as the end of an episode that has no tokens left."""
     turn = replace(turn, observation_ids=(), pictures=(), reward=turn.reward + context.cutoff_reward)
+    turn = replace(turn, observation=shortened(turn.observation, UNREAD_CHARACTERS))
     return _ended(turn, "token_limit", False)
 
 

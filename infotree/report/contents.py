@@ -62,9 +62,10 @@ def thumbnails(runs: list[Run]) -> dict[str, str]:
 def _tree(tree: Tree) -> dict[str, Any]:
     nodes = list(map(_node, tree.nodes))
     states = states_of(tree)
-    merged = [state for state, count in Counter(states).items() if count > 1]
+    repeated = (state for state, count in Counter(states).items() if count > 1)
+    merged = {state: number for number, state in enumerate(repeated, start=1)}
     for node, state in zip(nodes, states, strict=True):
-        node |= {"state": merged.index(state) + 1} if state in merged else {}
+        node |= {"state": merged[state]} if state in merged else {}
     for expansion in tree.rolled_back:
         for turns in expansion.rollouts:
             parent = expansion.start

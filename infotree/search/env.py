@@ -1,6 +1,8 @@
 """`TreeSearchEnv`: snapshots and forks of an environment, with its wrappers and its sandbox."""
 
 import copy
+import hashlib
+import itertools
 import random
 from collections.abc import Callable, Hashable
 from concurrent.futures import ThreadPoolExecutor
@@ -11,10 +13,12 @@ import gymnasium
 from gymnasium.utils.env_checker import data_equivalence
 
 from infotree.agents.loop import Step
+from infotree.agents.observations import UNREAD_CHARACTERS
 from infotree.envs import optional, pictures
 from infotree.envs.base import ToolEnv
 from infotree.envs.copying import luck
 from infotree.envs.copying.keys import key_function
+from infotree.envs.copying.pieces import Footprint
 from infotree.envs.copying.randomness import guard_for
 from infotree.envs.copying.state import FrozenState, layers_of
 from infotree.envs.copying.ways import EnvFactory, way_to_fork
@@ -24,13 +28,29 @@ from infotree.errors import ForkError
 from infotree.executors.base import Resource
 
 
+class _Stepped(NamedTuple):
+    action: Any
+    results: tuple[Any, ...]
+
+
 class _Played(NamedTuple):
-    """The record of an episode, for a replay: its reset's arguments and observation, and each action's results."""
+    """The record of an episode, for a replay: its reset's arguments and observation, and what has happened since."""
 
     reset: dict[str, Any]
     opening: Any
-    steps: tuple[tuple[Any, tuple[Any, ...]], ...] = ()
-    reseeds: tuple[tuple[int, int], ...] = ()  # how many steps came before each, and its seed
+    steps: int = 0
+    events: tuple[Any, ...] = ()  # the earlier events and the latest, so that snapshots share what they have in common
+
+    def then(self, event: _Stepped | int) -> "_Played":
+        """Return the record after one more step, or after a reseeding with this seed."""
+        return self._replace(events=(self.events, event))
+
+    def in_order(self) -> list[_Stepped | int]:
+        backwards, events = [], self.events
+        while events:
+            events, latest = events
+            backwards.append(latest)
+        return backwards[::-1]
 
 
 class EnvSnapshot(Resource):
@@ -60,6 +80,9 @@ class EnvSnapshot(Resource):
         if self._state is not None:
             self._state.close()
 
+    def _footprint(self) -> Footprint:
+        return Footprint() if self._state is None else self._state.footprint()
+
     def _check_open(self) -> None:
         if self._is_closed:
             raise ValueError("This snapshot is closed.")
@@ -74,13 +97,12 @@ class EnvSnapshot(Resource):
             undo.callback(fork.close)
             if self._played is not None:
                 _compare("its first observation", self._played.opening, _seen(*fork.reset(**self._played.reset)))
-                steps, reseeds = self._played.steps, self._played.reseeds
-                for done in range(len(steps) + 1):
-                    for seed in (seed for before, seed in reseeds if before == done):
-                        fork.reseed(seed)
-                    if done < len(steps):
-                        action, results = steps[done]
-                        _compare(f"step {done + 1}", results, _results(fork.step(action)))
+                steps = itertools.count(1)
+                for event in self._played.in_order():
+                    if isinstance(event, _Stepped):
+                        _compare(f"step {next(steps)}", event.results, _results(fork.step(event.action)))
+                    else:
+                        fork.reseed(event)
             undo.pop_all()
         return fork
 
@@ -136,8 +158,8 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         for transaction in self._live.transactions:
             transaction.check()
         if self._played is not None:
-            steps = (*self._played.steps, copy.deepcopy((action, _results(outcome))))
-            self._played, self._is_recorded = self._played._replace(steps=steps), True
+            played = self._played.then(_Stepped(*copy.deepcopy((action, _results(outcome)))))
+            self._played, self._is_recorded = played._replace(steps=played.steps + 1), True
         return outcome
 
     def reseed(self, seed: int) -> None:
@@ -150,7 +172,7 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
             return
         self._on_its_thread(lambda: luck.reseed(self, seed))
         if self._played is not None:
-            self._played = self._played._replace(reseeds=(*self._played.reseeds, (len(self._played.steps), seed)))
+            self._played = self._played.then(seed)
 
     def present_key(self) -> Hashable | None:
         """Return the environment's `state_key` for its present state."""
@@ -232,6 +254,10 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 def _seen(observation: Any, info: Any) -> Any:
     if isinstance(info, dict) and isinstance(info.get("call"), ModelCall):
         return None  # parallel calls may come in any order, so a program's `step` checks its call itself
+    if isinstance(observation, str) and len(observation) > UNREAD_CHARACTERS:  # a digest is enough to compare
+        observation = (
+            f"{observation[:100]}... {hashlib.blake2b(observation.encode(errors='surrogatepass')).hexdigest()}"
+        )
     names = pictures.names_in(info) if isinstance(info, dict) else ()
     return (observation, *names) if names else observation
 

@@ -7,10 +7,9 @@ from contextlib import ExitStack
 from infotree.agents.loop import AgentLike
 from infotree.agents.runner import Runner, Work
 from infotree.search.builder import Expansion, TreeBuilder
-from infotree.search.nodes import Selection
 from infotree.search.pacing import Rounds
 from infotree.search.rollout import Rollout
-from infotree.search.strategies.applying import assign_advantages, ranked, scores_of
+from infotree.search.strategies.applying import assign_advantages, ranked, recorded, scores_of
 from infotree.search.strategies.budgets import Order
 from infotree.search.tree import Tree
 
@@ -51,7 +50,7 @@ class Forest:
         """Start the rollouts that a pool has ordered for a resting tree."""
         strategy, tree = builder.strategy, builder.tree
         if nodes := [order.node for order in orders if order.node]:
-            tree.selections.append(Selection(scores_of(strategy.selector, tree, builder.candidates), nodes))
+            tree.selections.append(recorded(scores_of(strategy.selector, tree, builder.candidates), nodes))
         expansions = [Expansion(order, waits=waits) for order in orders]
         self._spawn(builder, builder.start_round(expansions, strategy._pooled_snapshots > 0))
 

@@ -1,10 +1,12 @@
 """A tree as a graph of states, and the value of each turn in it."""
 
-from collections.abc import Hashable
+from collections import defaultdict
+from collections.abc import Hashable, Iterable
 
 import numpy as np
 
-from infotree.search.nodes import Node
+from infotree.search.equations import solve
+from infotree.search.nodes import Node, Origin
 from infotree.search.spread import ROUNDING, centred
 from infotree.search.tree import Tree
 
@@ -24,6 +26,30 @@ def states_of(tree: Tree) -> list[int]:
             name = states[node.parent], node.origin.hint if node.origin else "", *said
         states.append(first.setdefault(name, node.id))
     return states
+
+
+def origins_of(tree: Tree) -> list[Origin]:
+    """Return `tree.origin` of every node, without a walk to the root for each."""
+    origins = [Origin()]
+    for node in tree.nodes[1:]:
+        origins.append(origins[node.parent] if node.parent else node.origin or origins[0])
+    return origins
+
+
+def by_group(tree: Tree, nodes: Iterable[Node]) -> defaultdict[int, list[Node]]:
+    """Return the nodes, in their order, for each `group` of their origins."""
+    origins, groups = origins_of(tree), defaultdict(list)
+    for node in nodes:
+        groups[origins[node.id].group].append(node)
+    return groups
+
+
+def leaves_below(tree: Tree, node: Node) -> list[Node]:
+    """Return the leaves whose episodes pass through a node, in the order of `tree.leaves`."""
+    below = [node]
+    for each in below:
+        below += [tree.nodes[child] for child in each.children]
+    return sorted((each for each in below if each.is_leaf), key=lambda leaf: leaf.id)
 
 
 def step_rewards(tree: Tree) -> tuple[np.ndarray, float]:
@@ -78,9 +104,8 @@ def turn_values(tree: Tree, states: list[int], discount: float) -> np.ndarray:
     discounts = np.array([discount_after(node, discount) for node in turns])
     goes_on |= may_go_on & (ending <= ROUNDING)
     while True:
-        equations = np.diag(counts.astype(float))
-        np.subtract.at(equations, (source[goes_on], target[goes_on]), discounts[goes_on])
-        values = np.linalg.solve(equations, np.bincount(source, np.where(goes_on, own, ending)))
+        totals = np.bincount(source, np.where(goes_on, own, ending))
+        values = solve(counts, source[goes_on], target[goes_on], discounts[goes_on], totals)
         onward = own + discounts * values[target]
         if not (better := may_go_on & ~goes_on & (onward > ending + 1e-12)).any():
             return np.concatenate([[values[0]], np.where(goes_on, onward, ending)])

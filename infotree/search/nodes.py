@@ -65,7 +65,7 @@ class Node:
 
 @dataclass(frozen=True)
 class Selection:
-    """One round of the search: every candidate's score, term by term, and the nodes that were expanded."""
+    """One round of the search: the best candidates' scores, term by term, and the nodes that were expanded."""
 
     scores: dict[int, dict[str, float]]
     chosen: list[int]

@@ -1,13 +1,16 @@
 """A tree as an outline, for a terminal or a notebook. All text from a model, tool or task is escaped."""
 
+from collections import defaultdict
 from collections.abc import Iterator
 from html import escape
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 from infotree.agents.loop import Turn
 from infotree.search.nodes import Node, RolledBack, Selection
 
 _WIDTH = 60  # characters of a turn on its line
+_FORK, _LAST = "├─ ", "└─ "
+_BRANCH = '<div style="margin:.2em 0 .2em .3em;padding-left:1em;border-left:1px solid gray">'
 
 
 class Outlined(Protocol):
@@ -33,37 +36,62 @@ def printable(text: str) -> str:
     return "".join(each if each.isprintable() else ascii(each)[1:-1] for each in text)
 
 
-def as_text(tree: Outlined) -> str:
-    def below(node: Node, indent: str) -> Iterator[str]:
-        branches = _branches(tree, node)
-        for place, branch in enumerate(branches, start=1):
-            joint, stem = ("└─ ", "   ") if place == len(branches) else ("├─ ", "│  ")
-            if isinstance(branch, list):
-                yield f"{indent}{joint}{_rolled_back(branch)}"
-            else:
-                yield f"{indent}{joint}{_label(tree, branch)}"
-                yield from below(branch, indent + stem)
+class _Line(NamedTuple):
+    """A node, or the turns of a rollout that was rolled back, at its place in the outline."""
 
-    return "\n".join([_title(tree), _label(tree, tree.root), *below(tree.root, "")])
+    shown: Node | list[Turn]
+    label: str
+    level: int  # the branchings above it
+    joint: str  # "├─ " or "└─ " where a branch starts, and "" where one goes on
+
+
+def as_text(tree: Outlined) -> str:
+    lines, stems = [_title(tree)], list[str]()
+    for _, label, level, joint in _lines(tree):
+        del stems[level - bool(joint) :]
+        lines.append(f"{''.join(stems)}{joint}{label}")
+        if joint:
+            stems.append("│  " if joint == _FORK else "   ")
+    return "\n".join(lines)
 
 
 def as_html(tree: Outlined) -> str:
     """Render the outline as HTML without scripts, which untrusted notebooks drop. A click shows a line's full text."""
-
-    def item(label: str, *texts: str) -> str:
+    parts, opened = [], 0
+    for shown, label, level, joint in _lines(tree):
+        parts += ["</div>" * (opened - level + bool(joint)), _BRANCH * bool(joint)]
+        if isinstance(shown, list):
+            texts = [turn.text for turn in shown]
+        else:
+            texts = [shown.turn.text if shown.depth else tree.prompt, shown.turn.observation]
         blocks = "".join(f'<pre style="white-space:pre-wrap">{_html(text)}</pre>' for text in texts if text)
-        return f"<details><summary><code>{escape(label)}</code></summary>{blocks}</details>"
-
-    def below(node: Node) -> str:
-        own = item(_label(tree, node), node.turn.text if node.depth else tree.prompt, node.turn.observation)
-        rest = [
-            item(_rolled_back(each), *(turn.text for turn in each)) if isinstance(each, list) else below(each)
-            for each in _branches(tree, node)
-        ]
-        return f'{own}<div style="margin-left:.3em;padding-left:1em;border-left:1px solid gray">{"".join(rest)}</div>'
-
+        parts.append(f"<details><summary><code>{escape(label)}</code></summary>{blocks}</details>")
+        opened = level
+    body = "".join(parts) + "</div>" * opened
     # The classes keep MathJax from reading a model's text as TeX.
-    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(_title(tree))}</b>{below(tree.root)}</div>'
+    return f'<div class="tex2jax_ignore mathjax_ignore"><b>{escape(_title(tree))}</b>{body}</div>'
+
+
+def _lines(tree: Outlined) -> Iterator[_Line]:
+    """Yield the lines from top to bottom. Only a branching adds a level, so a chain of any length has one."""
+    rounds, undone = defaultdict[int, list[int]](list), defaultdict[int, list[list[Turn]]](list)
+    for number, selection in enumerate(tree.selections, start=1):
+        for node in set(selection.chosen):
+            rounds[node].append(number)
+    for each in tree.rolled_back:
+        undone[each.start] += filter(None, each.rollouts)
+    pending: list[tuple[Node | list[Turn], int, str]] = [(tree.root, 0, "")]
+    while pending:
+        shown, level, joint = pending.pop()
+        if isinstance(shown, list):
+            yield _Line(shown, f"[rolled back] {_short(shown[0].text)}", level, joint)
+            continue
+        yield _Line(shown, _label(tree, shown, rounds[shown.id]), level, joint)
+        branches: list[Node | list[Turn]] = [*(tree.nodes[child] for child in shown.children), *undone[shown.id]]
+        if len(branches) == 1:
+            pending.append((branches[0], level, ""))
+        else:
+            pending += [(each, level + 1, _FORK if place else _LAST) for place, each in enumerate(branches[::-1])]
 
 
 def _html(text: str) -> str:
@@ -76,12 +104,7 @@ def _title(tree: Outlined) -> str:
     return printable(f"Task {tree.task_id}, step {tree.step}: {wins} of {len(tree.leaves)} won{dropped}")
 
 
-def _branches(tree: Outlined, node: Node) -> list[Node | list[Turn]]:
-    undone = [turns for each in tree.rolled_back if each.start == node.id for turns in each.rollouts if turns]
-    return [*(tree.nodes[child] for child in node.children), *undone]
-
-
-def _label(tree: Outlined, node: Node) -> str:
+def _label(tree: Outlined, node: Node, rounds: list[int]) -> str:
     turn = node.turn
     marks = [f"{'WIN' if turn.is_win else 'LOSS'} {turn.reward:+g}"] if node.is_leaf else [f"Q {node.value:+.2f}"]
     if node.advantage is not None:
@@ -90,13 +113,9 @@ def _label(tree: Outlined, node: Node) -> str:
         marks.append(printable(str(turn.ending)))
     if node.origin and node.origin.rescue:
         marks.append("rescue")
-    marks += [f"round {n}" for n, selection in enumerate(tree.selections, start=1) if node.id in selection.chosen]
+    marks += [f"round {n}" for n in rounds]
     result = f" → {_short(turn.observation, _WIDTH // 2)}" if turn.observation else ""
     return f"{node.id} [{', '.join(marks)}] {_short(turn.text if node.depth else tree.prompt)}{result}"
-
-
-def _rolled_back(turns: list[Turn]) -> str:
-    return f"[rolled back] {_short(turns[0].text)}"
 
 
 def _short(text: str, width: int = _WIDTH) -> str:

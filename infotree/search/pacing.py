@@ -5,7 +5,7 @@ from dataclasses import replace
 from infotree.search.builder import Expansion, TreeBuilder
 from infotree.search.nodes import Selection
 from infotree.search.rollout import Rollout
-from infotree.search.strategies.applying import check_orders, scores_of, select, total
+from infotree.search.strategies.applying import check_orders, recorded, scores_of, select, total
 from infotree.search.strategies.budgets import Budget, Order
 from infotree.search.strategies.strategy import name_of
 
@@ -21,7 +21,7 @@ class Rounds:
     def next_rollouts(self, builder: TreeBuilder) -> list[Rollout]:
         """Take in what has finished, and return the rollouts to start now. Call this whenever a rollout ends."""
         started: list[Rollout] = []
-        if sum(each.waits and not each.is_done for each in builder.expansions) <= self.ahead:
+        if not builder.awaits_more_than(self.ahead):
             for expansion in [each for each in builder.expansions if each.is_done]:
                 self._take_in(builder, expansion)
             while len(builder.expansions) <= self.ahead and (rollouts := self._next_round(builder)):
@@ -40,16 +40,16 @@ class Rounds:
         return check_orders(f"The budget {name_of(self._budget)}", orders, builder.candidates)
 
     def _next_round(self, builder: TreeBuilder) -> list[Rollout]:
-        tree, stale, spent = builder.tree, len(builder.expansions), builder.tree.spent + len(builder.running)
+        tree, stale, spent = builder.tree, len(builder.expansions), builder.committed
         orders = self._orders(builder, spent)
         # A node that the budget names has no score that could go stale, so its rollouts are never rolled back.
         expansions = [Expansion(order) for order in orders if order.node is not None]
         if unplaced := [order for order in orders if order.node is None]:
-            busy = {rollout.from_node.id for rollout in builder.running}  # their scores are about to change
+            busy = builder.running_from  # their scores are about to change
             selection = select(builder.strategy.selector, tree, builder.candidates, len(unplaced), busy, builder.rng)
             # Without a free candidate, wait if other expansions are running, and otherwise sample from the root.
             if nodes := selection.chosen or ([] if stale else [0]):
-                tree.selections.append(Selection(selection.scores, nodes, stale))
+                tree.selections.append(recorded(selection.scores, nodes, stale))
             expansions += [Expansion(replace(o, node=node), stale) for o, node in zip(unplaced, nodes, strict=False)]
         elif nodes := [order.node for order in orders if order.node]:
             tree.selections.append(Selection({}, nodes))
@@ -59,9 +59,8 @@ class Rounds:
 
     def _may_expand_again(self, builder: TreeBuilder) -> bool:
         """Return whether the budget, a pool or a fork that fails may still need a candidate."""
-        running = builder.running
-        has_budget = builder.tree.spent + len(running) < self._budget.leaves or builder.strategy._pooled_snapshots > 0
-        return has_budget or not all(each.has_forked or each.result == "leaf" for each in running)
+        has_budget = builder.committed < self._budget.leaves or builder.strategy._pooled_snapshots > 0
+        return has_budget or builder.may_fail_to_fork
 
 
 class Speculation(Rounds):
@@ -84,7 +83,8 @@ class Speculation(Rounds):
     def _still_ranks(self, builder: TreeBuilder, node: int) -> bool:
         """Score the node again. The expansion's own leaves are not in the tree yet, so their rewards have no say."""
         scores = scores_of(builder.strategy.selector, builder.tree, builder.candidates)
-        better = sum(total(terms) > total(scores[node]) for terms in scores.values())
+        own = total(scores[node])
+        better = sum(total(terms) > own for terms in scores.values())
         return better < max(self._budget.rollouts_per_node, self._budget.nodes_per_round)
 
     def _orders(self, builder: TreeBuilder, spent: int) -> list[Order]:

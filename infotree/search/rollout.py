@@ -1,15 +1,16 @@
 """One episode on its way from a node to a leaf, and what happens when it fails."""
 
 import logging
-import random
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, Literal, NamedTuple
 
 from infotree.agents.cuts import Cuts
-from infotree.agents.loop import AgentLike, Context, Episode, NoRewardError, Step, Turn
+from infotree.agents.loop import AgentLike, Episode, NoRewardError, Step, Turn
 from infotree.agents.runner import Work
+from infotree.envs.optional import warn_once
 from infotree.errors import ForkError, InfrastructureError
+from infotree.search.candidates import Allowance, Candidates
 from infotree.search.env import TreeSearchEnv
 from infotree.search.nodes import Node, Origin
 from infotree.search.snapshots import NodeState, SnapshotStore
@@ -25,7 +26,7 @@ class RolloutRules(NamedTuple):
     is_candidate: Callable[[int, Turn], bool]  # whether the state after a turn at some depth is worth a snapshot
     repeats_steps: bool  # if not, a rollout is tried again only if it failed before its first step
     cuts: Cuts | None
-    most_snapshots: int | None
+    allowance: Allowance
     forced: tuple[Move, ...]  # the turns to play in place of sampling, if any
 
 
@@ -51,11 +52,18 @@ class Rollout:
     keys: dict[int, Hashable] = field(default_factory=dict)  # the environment's state keys, by index in `turns`
     _env: TreeSearchEnv | None = None  # None before the first step, and again once the episode has ended
     _is_forking: bool = False
-    _unsaved: dict[int, Context] = field(default_factory=dict)  # the candidates since the last step
+    _candidates: Candidates = field(init=False)  # of the present attempt
 
     def play(self, agent: AgentLike) -> Work[None]:
         """Run the episode, with retries, and set `result`."""
         self.result = yield from self._play_with_retries(agent)
+        self.states = self._candidates.states
+        if self._candidates.is_short_of_memory:
+            warn_once(
+                "A rollout's snapshots have outgrown its share of snapshot_memory, so only a random sample of its "
+                "nodes can be expanded. Raise snapshot_memory to keep more."
+            )
+        del self._candidates  # it holds a whole context
         self.snapshots.release(self.state)
 
     def close_env(self) -> None:
@@ -84,14 +92,15 @@ class Rollout:
 
     def _attempt(self, agent: AgentLike) -> Work[None]:
         # A retry has the same seed, and so the same turns and luck. A fresh draw would favour paths around the failure.
-        self.turns, self.keys, self._unsaved, self._is_forking = [], {}, {}, False
+        self.turns, self.keys, self._is_forking = [], {}, False
+        self._candidates = Candidates(self.snapshots, self.state, self.seed, self.rules.allowance)
         temperature = (self.origin or Origin()).temperature
-        episode = Episode(self._step, self.state.context, self.seed, temperature, self.rules.cuts)
+        episode = Episode(self._step, self.state.context.whole(), self.seed, temperature, self.rules.cuts)
         while not (turn := (yield from self._take_turn(agent, episode))).ending:
             self.turns.append(turn)
             can_fork = self.rules.repeats_steps or self._env is None
             if can_fork and self.rules.is_candidate(self.from_node.depth + len(self.turns), turn):
-                self._unsaved[len(self.turns) - 1] = episode.context
+                self._candidates.offer(len(self.turns) - 1, episode.context)
         self.turns.append(turn)
         if self._env is None:
             self._save_candidates()
@@ -126,33 +135,16 @@ class Rollout:
         self.close_env()
 
     def _discard_attempt(self) -> None:
-        self.snapshots.release(*self.states.values())
-        self.states = {}
+        self._candidates.release()
         self.close_env()
         self.snapshots.close_unused()
 
     def _save_candidates(self) -> None:
         """Give the latest candidates a snapshot. Before the first step, they share that of the rollout's start."""
-        unsaved, self._unsaved = self._unsaved, {}
-        for index in self._surplus([*self.states, *unsaved]):
-            if unsaved.pop(index, None) is None:
-                self.snapshots.release(self.states.pop(index))
-                self.snapshots.close_unused()
-        if not unsaved:
-            return
         try:
-            snapshot = self.state.snapshot if self._env is None else self._env.snapshot()
+            self._candidates.save(lambda: self.state.snapshot if self._env is None else self._env.snapshot())
         except ForkError as error:  # the episode is sound, so it goes on; these nodes just cannot be expanded
             self.tree.errors.append(f"ForkError: {error}")
-            return
-        self.states |= {index: self.snapshots.keep(snapshot, context) for index, context in unsaved.items()}
-
-    def _surplus(self, indices: list[int]) -> list[int]:
-        """Return the candidates to give up. Each has a fixed random rank, so the rest are a uniform sample."""
-        if self.rules.most_snapshots is None or len(indices) <= self.rules.most_snapshots:
-            return []
-        ranked = sorted(indices, key=lambda index: random.Random(f"keep {self.seed} {index}").random())
-        return ranked[self.rules.most_snapshots :]
 
 
 def record_error(tree: Tree, error: InfrastructureError) -> None:

@@ -14,6 +14,7 @@ from infotree.agents.image_spans import Rewrite
 from infotree.agents.loop import AgentLike, Context, Episode, NoRewardError, Turn
 from infotree.agents.runner import Work
 from infotree.envs import optional
+from infotree.envs.copying.pieces import Footprint
 from infotree.envs.programs.env import ProgramEnv
 from infotree.envs.task_env import UnusableTaskError
 from infotree.errors import ForkError, InfrastructureError, SandboxLostError
@@ -116,6 +117,9 @@ class Root:
                 self._lost.append(lost)
             assert self._snapshot is not None
             return self._snapshot
+
+    def _footprint(self) -> Footprint:
+        return Footprint() if self._snapshot is None else self._snapshot._footprint()
 
     def _play_first_turns(self, context: Context) -> Work[Context | None]:
         """Move the root to the end of the start's turns, or return None if they no longer lead to the same states."""

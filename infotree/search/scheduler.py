@@ -4,16 +4,19 @@ import itertools
 import sys
 from collections.abc import Generator, Iterable, Iterator, Sequence
 from contextlib import ExitStack, closing
+from numbers import Real
 
 import gymnasium
 
 from infotree.agents.loop import AgentLike
 from infotree.agents.runner import Runner
 from infotree.envs.base import ToolEnv
+from infotree.envs.optional import is_a
 from infotree.envs.programs.env import ProgramEnv
 from infotree.errors import InfrastructureError
 from infotree.executors.base import Executor
 from infotree.search.builder import TreeBuilder
+from infotree.search.candidates import MEGABYTE, SNAPSHOT_MEMORY
 from infotree.search.env import TreeSearchEnv
 from infotree.search.forest import Forest
 from infotree.search.pacing import Rounds, Speculation
@@ -49,6 +52,7 @@ class TreeSearch:
             run, and so is their rounding.
         eager: Let a pooled budget start rollouts as others end, and not in rounds. The trees then depend on timing.
         gather: If several processes share a pooled budget, a function that joins the lists from all of them.
+        snapshot_memory: The megabytes that one tree's snapshots may take. Past that, fewer nodes can be expanded.
 
     Attributes:
         seconds: The time of the last run spent sampling ("generate"), and waiting with nothing to sample ("tools").
@@ -64,9 +68,13 @@ class TreeSearch:
         lockstep: bool = False,
         eager: bool = False,
         gather: Gather = list,
+        snapshot_memory: float = SNAPSHOT_MEMORY,
     ) -> None:
         if min(max_branches, threads) < 1:
             raise ValueError(f"max_branches and threads must be 1 or more, not {max_branches} and {threads}.")
+        if not (is_a(snapshot_memory, Real) and snapshot_memory >= 0):
+            raise ValueError(f"snapshot_memory must be 0 or more megabytes, not {snapshot_memory!r}.")
+        self._memory = snapshot_memory * MEGABYTE
         self.agent, self.strategy = agent, strategy or Strategy()
         self.max_branches, self.threads, self.lockstep = max_branches, threads, lockstep
         self.eager, self._gather = eager, gather
@@ -111,7 +119,9 @@ class TreeSearch:
                 name: stack.enter_context((each if isinstance(each, TreeSearchEnv) else TreeSearchEnv(each)).blank())
                 for name, each in envs.items()
             }
-            builders = (TreeBuilder(start, blanks[start.env], self.strategy, self.agent) for start in starts)
+            builders = (
+                TreeBuilder(start, blanks[start.env], self.strategy, self.agent, self._memory) for start in starts
+            )
             runner = Runner(self.agent.policy, _threads_for(envs.values(), self.threads), self.lockstep)
             forest = stack.enter_context(closing(Forest(builders, pacing, self.agent, runner, self.max_branches)))
             stack.enter_context(runner)  # it ends first: no thread may use a sandbox that is closing

@@ -6,7 +6,8 @@ from contextlib import ExitStack
 from dataclasses import dataclass
 from typing import Protocol
 
-from infotree.agents.loop import Context
+from infotree.envs.copying.pieces import Footprint
+from infotree.search.contexts import SavedContext
 from infotree.search.env import TreeSearchEnv
 
 
@@ -15,13 +16,15 @@ class Forkable(Protocol):
 
     def close(self) -> None: ...
 
+    def _footprint(self) -> Footprint: ...
+
 
 @dataclass(frozen=True, eq=False)
 class NodeState:
     """All that it takes to go on from a node. The segments of a turn share the snapshot that the turn started from."""
 
     snapshot: Forkable
-    context: Context
+    context: SavedContext
 
 
 class SnapshotStore:
@@ -32,7 +35,7 @@ class SnapshotStore:
         self._lock = threading.Lock()
         self.unused: list[Forkable] = []  # released but not yet closed, since closing may block
 
-    def keep(self, snapshot: Forkable, context: Context) -> NodeState:
+    def keep(self, snapshot: Forkable, context: SavedContext) -> NodeState:
         """Return a new state, which keeps the snapshot open until it is released."""
         with self._lock:
             self._references[snapshot] += 1

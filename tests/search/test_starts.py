@@ -24,7 +24,7 @@ def midway(env, search, turns=2):
     start = replace(starts_of(env, [1], [7])[0], is_traced=True)
     [tree] = search.grow_from(env, [start])
     node = tree.turns(max(tree.leaves, key=lambda leaf: leaf.depth))[turns - 1][-1]
-    return replace(start, seed=8, turns=ways_of(tree, start)[node.id]), tree, node
+    return replace(start, seed=8, turns=tuple(ways_of(tree, start)[node.id])), tree, node
 
 
 def test_tasks_are_numbered_through_the_environments():
@@ -87,7 +87,7 @@ def test_every_node_is_reached_again_with_the_luck_of_each_rollout_on_its_way(op
     strategy = Strategy.preset("infotree-unbiased", 8, initial_rollouts=1, **options)
     start = replace(starts_of(Dice(), [1], [7])[0], is_traced=True)
     [tree] = search_of(write, strategy).grow_from(Dice(), [start])
-    ways = {node: way for node, way in ways_of(tree, start).items() if not tree.nodes[node].is_leaf}
+    ways = {node: tuple(way) for node, way in ways_of(tree, start).items() if not tree.nodes[node].is_leaf}
     assert max(sum(move.luck is not None for move in way) for way in ways.values()) > 1
     again = search_of(write, Strategy(Budget(1, 1))).grow_from(Dice(), [replace(start, turns=w) for w in ways.values()])
     assert [list(each.prompt_ids) for each in again] == [tree.tokens(tree.nodes[node])[0] for node in ways]

@@ -22,6 +22,7 @@ from infotree.agents.loop import (
     tool_results,
     with_result,
 )
+from infotree.agents.observations import within_limit
 from infotree.agents.runner import Work
 from infotree.envs.messages import conversation
 from infotree.envs.pictures import NOT_SHOWN, as_url
@@ -115,7 +116,7 @@ class ServerAgent:
             turn = out_of_tokens(turn, context)
         answers, pictures = _answers(reply, step), [] if turn.ending else pictures_in(step.info)
         if pictures and answers[-1]["role"] == "user":
-            answers[-1]["content"] = [step.observation, *pictures]
+            answers[-1]["content"] = [answers[-1]["content"], *pictures]
         elif pictures:  # a tool's message may hold only text
             answers.append({"role": "user", "content": pictures})
         turn, task = replace(turn, pictures=_spans(pictures)), len(context.messages) - sum(context.window)
@@ -192,8 +193,8 @@ def text_and_action(reply: Reply) -> tuple[str, str]:
 def _answers(reply: Reply, step: Step) -> list[dict[str, Any]]:
     """Return the messages that give the model the result of its reply."""
     if not reply.calls:  # a user's reply, or the server left a call in the text
-        return [{"role": "user", "content": step.observation}]
+        return [{"role": "user", "content": within_limit(step.observation)}]
     # A wrapper may have merged the outputs into one, and yet every call needs its message.
-    outputs = [output for _, output in tool_results(step)] + [""] * len(reply.calls)
+    outputs = within_limit([output for _, output in tool_results(step)]) + [""] * len(reply.calls)
     pairs = zip(reply.calls, outputs, strict=False)
     return [{"role": "tool", "tool_call_id": call.id, "content": output} for call, output in pairs]

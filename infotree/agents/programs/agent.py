@@ -10,7 +10,16 @@ from jinja2 import TemplateError
 from infotree.agents.cuts import text_before_calls
 from infotree.agents.image_spans import Rewrite
 from infotree.agents.loop import Agent, Context, Episode, Step, Turn, out_of_tokens, with_result
-from infotree.agents.programs.context import Exchange, Following, ProgramContext, conversation_of, rewrite_between
+from infotree.agents.observations import worth_encoding
+from infotree.agents.programs.context import (
+    Exchange,
+    Following,
+    ProgramContext,
+    conversation_of,
+    new_contents,
+    rewrite_between,
+    with_contents,
+)
 from infotree.agents.runner import Work
 from infotree.envs.calls import ToolCall, parse_calls
 from infotree.envs.messages import as_text, conversation
@@ -64,8 +73,12 @@ class ProgramAgent(Agent):
         call, written = step.info["call"], context.ids + ids
         inherited = len(conversation_of(context.exchanges, context.call.continues))
         exchanges = (*context.exchanges, Exchange(context.call.continues, written[inherited:]))
-        following = Following(call, self._input(call, conversation_of(exchanges, call.continues)), exchanges)
-        if call.continues == len(context.exchanges):
+        known, goes_on = conversation_of(exchanges, call.continues), call.continues == len(context.exchanges)
+        room = self.policy.context_length or sys.maxsize
+        room = min(room, len(context.ids) + context.tokens_left) if goes_on else room
+        read = worth_encoding(new_contents(call), lambda part: len(self._input(with_contents(call, part), known)), room)
+        following = Following(call, self._input(with_contents(call, read), known), exchanges)
+        if goes_on:
             turn = replace(turn, observation_ids=following.ids[len(written) :])
         context = replace(context, following=following)
         if self._room(context.after(turn)) <= 0:

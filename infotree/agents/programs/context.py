@@ -26,6 +26,17 @@ def conversation_of(exchanges: Sequence[Exchange], number: int | None) -> tuple[
     return tuple(chain(*reversed(parts)))
 
 
+def new_contents(call: ModelCall) -> list[str]:
+    """Return the text of each message that a call adds to the conversation which it continues."""
+    return [message["content"] for message in call.messages[call.inherited :]]
+
+
+def with_contents(call: ModelCall, contents: Sequence[str]) -> ModelCall:
+    """Return the call as the model is to read it, with these in place of its `new_contents`."""
+    new = (message | {"content": text} for message, text in zip(call.messages[call.inherited :], contents, strict=True))
+    return replace(call, messages=(*call.messages[: call.inherited], *new))
+
+
 class Following(NamedTuple):
     """The call that comes after the turn that is being played."""
 

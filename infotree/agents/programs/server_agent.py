@@ -6,8 +6,9 @@ from dataclasses import replace
 from typing import Any
 
 from infotree.agents.loop import Episode, Step, Turn, out_of_tokens, with_result
+from infotree.agents.observations import within_limit
 from infotree.agents.policies.openai_compatible import ServerAgent, text_and_action
-from infotree.agents.programs.context import Exchange, ProgramContext, conversation_of
+from infotree.agents.programs.context import Exchange, ProgramContext, conversation_of, new_contents, with_contents
 from infotree.agents.runner import Work
 from infotree.envs.messages import Message
 from infotree.envs.programs.calls import Answer, ModelCall
@@ -26,7 +27,8 @@ class ProgramServerAgent(ServerAgent):
         # A retry is a new run of the program, whose first call may differ.
         call = context.call if context.exchanges else Step(*(yield lambda: episode.step(None))).info["call"]
         earlier = conversation_of(context.exchanges, call.continues)
-        new = (*(() if earlier else self._system), *_new_messages(call, earlier))
+        read = with_contents(call, within_limit(new_contents(call))) if context.exchanges else call
+        new = (*(() if earlier else self._system), *_new_messages(read, earlier))
         asked = replace(context, messages=earlier + new, tools=call.tools)
         reply = yield lambda: self._ask(asked, seed, self.temperature, _limits(call))
         turn = context.new_turn(text_and_action(reply)[0] if reply else "")

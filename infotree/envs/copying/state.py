@@ -21,6 +21,7 @@ import numpy as np
 
 from infotree.envs.base import ToolEnv
 from infotree.envs.copying import sqlite
+from infotree.envs.copying.pieces import Footprint, Piece, PieceReader, PieceWriter
 from infotree.envs.copying.randomness import GLOBAL_GENERATORS, GlobalRandom
 from infotree.envs.task_env import Task
 from infotree.errors import InfrastructureError
@@ -79,7 +80,7 @@ class FrozenState:
             raise
         except Exception as error:
             raise _explain(layers, error) from error
-        self._data, self._kept = freezer.file.getvalue(), freezer.kept
+        self._pieces, self._texts, self._kept = freezer.file.pieces, freezer.texts, freezer.kept
         with ExitStack() as undo:
             self._snapshots = {i: undo.enter_context(self._kept[i].snapshot()) for i in freezer.sandboxes}
             undo.pop_all()
@@ -98,7 +99,7 @@ class FrozenState:
             for i, snapshot in self._snapshots.items():
                 kept[i] = undo.enter_context(snapshot.fork())
             try:
-                states = _Thawer(self._data, kept).load()
+                states = _Thawer(self._pieces, kept).load()
             except (InfrastructureError, MemoryError):
                 raise
             except Exception as error:
@@ -109,6 +110,9 @@ class FrozenState:
             for name, value in attributes.items():
                 object.__setattr__(layer, name, value)  # also sets slots, and bypasses the class's __setattr__
         return layers[0], transactions
+
+    def footprint(self) -> Footprint:
+        return Footprint(frozenset(piece.content for piece in (*self._pieces, *self._texts)), len(self._snapshots))
 
     def close(self) -> None:
         with ExitStack() as stack:
@@ -125,7 +129,7 @@ class _Kept:
 
 class _Freezer(pickle.Pickler):
     def __init__(self, layers: Sequence[Any], value: Any) -> None:
-        self.file = io.BytesIO()
+        self.file = PieceWriter()
         super().__init__(self.file, protocol=5)
         self._layers = layers
         self.kept: list[Any] = [
@@ -137,6 +141,8 @@ class _Freezer(pickle.Pickler):
         self._database_files: dict[str, bool] = {}
         self._index = {id(obj): i for i, obj in reversed(list(enumerate(self.kept)))}
         self.sandboxes: list[int] = []
+        self.texts: list[Piece] = []  # the long strings and bytes, which are not copied
+        self._alive: list[Any] = []  # what `_index` has the id of, and `kept` has only an equal of
         self.dump(value)
 
     def persistent_id(self, obj: Any) -> int | None:
@@ -147,6 +153,10 @@ class _Freezer(pickle.Pickler):
         index = self._index.get(id(obj))
         if index is None and (is_kept(kind) or (kind is types.FunctionType and self._is_stateless(obj))):
             index = self._index[id(obj)] = len(self.kept)
+            if kind is str or kind is bytes:  # a tensor or a database gives new bytes each time, even if unchanged
+                self._alive.append(obj)
+                self.texts.append(Piece.of(obj))
+                obj = self.texts[-1].content
             self.kept.append(obj)
             if isinstance(obj, Sandbox):
                 self.sandboxes.append(index)
@@ -189,8 +199,8 @@ class _Freezer(pickle.Pickler):
 
 
 class _Thawer(pickle.Unpickler):
-    def __init__(self, data: bytes, kept: list[Any]) -> None:
-        super().__init__(io.BytesIO(data))
+    def __init__(self, pieces: list[Piece], kept: list[Any]) -> None:
+        super().__init__(io.BufferedReader(PieceReader(pieces)))
         self._kept = kept
 
     def persistent_load(self, index: int) -> Any:

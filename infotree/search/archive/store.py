@@ -5,7 +5,7 @@ import random
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
-from infotree.search.archive.findings import Findings, Way
+from infotree.search.archive.findings import Findings, LinkedWay, Way
 from infotree.search.starts import Start
 
 TaskKey = tuple[str, int]  # an environment's name, and a task's index there
@@ -127,15 +127,17 @@ class Archive:
         task.restarts += found.start.is_restart
         if found.start.turns and not found.states:  # its way no longer leads there
             task.states.pop(found.start.turns[-1].state, None)
+        shorter: dict[str, LinkedWay] = {}  # spelt out only for the states that stay
         for name, (visits, way) in found.states.items():
-            state = task.states.setdefault(name, KnownState(way, found.start.reset_seed))
-            state.visits += visits
-            if len(way) < len(state.way):
-                state.way, state.reset_seed = way, found.start.reset_seed
+            if name not in task.states or len(way) < len(task.states[name].way):
+                shorter[name] = way
+            task.states.setdefault(name, KnownState((), found.start.reset_seed)).visits += visits
         # Of states with equally few visits the newest stay, or a full table would never take a new one.
         newest_first = list(reversed(task.states))
         for name in sorted(newest_first, key=lambda name: task.states[name].visits)[MOST_STATES:]:
             del task.states[name]
+        for name in shorter.keys() & task.states.keys():
+            task.states[name].way, task.states[name].reset_seed = tuple(shorter[name]), found.start.reset_seed
         if task.restarts >= MOST_RESTARTS or not task.states:
             del self.unsolved[key]
 

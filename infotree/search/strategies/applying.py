@@ -1,5 +1,6 @@
 """Applies a strategy's parts to a tree. A part that breaks its contract is named, with what it should have given."""
 
+import heapq
 import math
 import random
 from collections.abc import Collection, Iterable, Mapping, Sequence
@@ -14,6 +15,7 @@ from infotree.search.strategies.strategy import Strategy, name_of
 from infotree.search.tree import Tree
 
 Scores = dict[int, dict[str, float]]  # the named terms of each node's score, by its id
+RECORDED_SCORES = 128  # in each round; all of them would grow with the square of a tree's leaves
 
 
 def scores_of(selector: Selector, tree: Tree, candidates: Sequence[Node]) -> Scores:
@@ -23,11 +25,23 @@ def scores_of(selector: Selector, tree: Tree, candidates: Sequence[Node]) -> Sco
     scores = one_each(
         f"The selector {name_of(selector)}", scores, len(nodes), "a number or a dict of numbers", "candidates"
     )
-    named = (score if isinstance(score, Mapping) else {"score": score} for score in scores)
-    return {
-        node.id: {name: _finite(term, f"The selector gave a term {name!r}") for name, term in terms.items()}
-        for node, terms in zip(nodes, named, strict=True)
-    }
+    return {node.id: _terms(score) for node, score in zip(nodes, scores, strict=True)}
+
+
+def _terms(score: Any) -> dict[str, float]:
+    # This runs for every candidate in every round, so the usual case is checked at C's speed.
+    if type(score) is dict and set(map(type, score.values())) == {float} and math.isfinite(sum(score.values())):
+        return score.copy()
+    named = score if isinstance(score, Mapping) else {"score": score}
+    return {name: _finite(term, f"The selector gave a term {name!r}") for name, term in named.items()}
+
+
+def recorded(scores: Scores, chosen: list[int], stale: int = 0) -> Selection:
+    """Return a round's record, with the scores of the chosen nodes and of the best `RECORDED_SCORES` candidates."""
+    if len(scores) > RECORDED_SCORES:
+        kept = {*chosen, *heapq.nlargest(RECORDED_SCORES, scores, key=lambda node: sum(scores[node].values()))}
+        scores = {node: terms for node, terms in scores.items() if node in kept}
+    return Selection(scores, chosen, stale)
 
 
 def total(terms: dict[str, float]) -> float:

@@ -30,7 +30,10 @@ class SearchOptions:
         1,
     )
     nodes_per_round: int | None = _option(
-        None, "The nodes to expand in each round (N in the paper). By default 1, and 3 for infotree-graph.", 1
+        None,
+        "The nodes to expand in each round (N in the paper). By default 1, and 3 for infotree-graph. That and "
+        "infotree-unbiased take more if a tree would need over 32 rounds.",
+        1,
     )
     rollouts_per_node: int = _option(2, "The rollouts to sample from each expanded node (K in the paper).", 1)
     max_depth: int | None = _option(

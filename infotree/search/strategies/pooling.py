@@ -10,6 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from statistics import fmean
 
+from infotree.search.graph import leaves_below
 from infotree.search.nodes import Node
 from infotree.search.records.informativeness import contrast
 from infotree.search.strategies.budgets import Order
@@ -62,7 +63,7 @@ class Pooled:
 
     def bids(self, trees: Sequence[Tree], candidates: Sequence[Sequence[Node]], round: int) -> list[PooledBid]:
         return [
-            PooledBid([_outcomes_at(tree, node) for node in (tree.root, *nodes)], tree.spent, contrast(tree))
+            PooledBid(_outcomes(tree, [tree.root, *nodes]), tree.spent, contrast(tree))
             for tree, nodes in zip(trees, candidates, strict=True)
         ]
 
@@ -127,13 +128,17 @@ def _stays_uniform(root: NodeOutcomes, leaves: int) -> float:
     return chance
 
 
-def _outcomes_at(tree: Tree, node: Node) -> NodeOutcomes:
-    paths = [path for path in map(tree.path, tree.leaves) if node is tree.root or any(on is node for on in path)]
+def _outcomes(tree: Tree, nodes: Sequence[Node]) -> list[NodeOutcomes]:
+    better = {leaf.id for leaf in tree.better_leaves}
+    return [_outcomes_at(tree, node, better) for node in nodes]
+
+
+def _outcomes_at(tree: Tree, node: Node, better: set[int]) -> NodeOutcomes:
+    paths = list(map(tree.path, leaves_below(tree, node)))
     whole = [on.turn for path in paths for on in path]
     after = [on.turn for path in paths for on in path[node.depth :]]
     entropy = sum(sum(turn.entropies) for turn in whole)
     entropy_share = sum(sum(turn.entropies) for turn in after) / entropy if entropy > 0 else len(after) / len(whole)
-    better = {leaf.id for leaf in tree.better_leaves}
     wins = sum(path[-1].id in better for path in paths)
     tokens = sum(len(turn.ids) + len(turn.observation_ids) for turn in after) / len(paths)
     return NodeOutcomes(node.id, wins, len(paths) - wins, entropy_share, tokens)

@@ -32,6 +32,7 @@ from infotree.search.strategies.unbiased import SNAPSHOTS, DeepUUCB, RolloutAdva
 
 DEFAULT = "infotree-unbiased"  # the trainer's
 Parts = dict[str, Any]  # the arguments of a `Strategy`
+_MOST_ROUNDS = 32  # each round scores the whole tree, and waits for its slowest rollout
 _NEVER_FORK = ("aero", "flat", "gigpo", "rc-grpo", "xrpo")
 
 
@@ -88,6 +89,14 @@ class _Settings:
         speculation = (o.max_staleness, o.max_rollbacks) if o.max_staleness else ()
         return Budget(self.leaves, initial, o.nodes_per_round or 1, o.rollouts_per_node, max_depth, *speculation)
 
+    def widened(self, budget: Budget) -> Budget:
+        """Return the budget with enough nodes in a round to fill `_MOST_ROUNDS`, unless the user has set how many."""
+        nodes = math.ceil((budget.leaves - budget.initial) / (budget.rollouts_per_node * _MOST_ROUNDS))
+        if self.options.nodes_per_round or nodes <= budget.nodes_per_round:
+            return budget
+        # Speculative rounds have at most `max_rollbacks` nodes, so that grows alike.
+        return replace(budget, nodes_per_round=nodes, max_rollbacks=budget.max_rollbacks * nodes)
+
     def uucb(self, max_depth: int, kind: type[UUCB] = UUCB) -> Selector:
         o = self.options
         return ablated(kind(o.uucb_exploration, o.uucb_entropy, o.uucb_cost, o.uucb_depth, max_depth), o.ablation)
@@ -102,7 +111,7 @@ def _unbiased(s: _Settings) -> Parts:
     depth, weights = s.options.max_depth or sys.maxsize, s.hierarchical()
     return {
         # A rollback would favour short rollouts: the longer one runs, the more results can unseat its node.
-        "budget": replace(s.papers_budget(depth), rolls_back=False, snapshots_per_rollout=SNAPSHOTS),
+        "budget": replace(s.widened(s.papers_budget(depth)), rolls_back=False, snapshots_per_rollout=SNAPSHOTS),
         "selector": s.uucb(depth, DeepUUCB),
         "estimator": RolloutAdvantage(weights.weight, weights.decay, weights.schedule, s.options.discount or 1.0),
         "shared_scale": s.group.scale,  # `scale_rewards` turns it on, in place of scaling each group
@@ -135,7 +144,7 @@ def _graph(s: _Settings) -> Parts:
     nodes, depth = o.graph_round or o.nodes_per_round or 3, o.graph_max_depth or o.max_depth or sys.maxsize
     budget = UntilSolved(s.leaves, s.initial(2), nodes, 1, depth)
     credit = InheritedCredit(o.discount or InheritedCredit.discount, o.graph_prior, s.group.scale)
-    return {"budget": budget, "selector": Frontier(), "estimator": credit}
+    return {"budget": budget if o.graph_round else s.widened(budget), "selector": Frontier(), "estimator": credit}
 
 
 def _gigpo(s: _Settings) -> Parts:

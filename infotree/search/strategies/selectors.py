@@ -70,6 +70,9 @@ class UUCB:
 
 def entropy_from(tree: Tree, node: Node) -> float:
     """Return the mean entropy of all tokens that were sampled from this state (H in the paper)."""
+    if len(node.children) == 1:  # as for most nodes, each of which is measured in every round
+        entropies = tree.nodes[node.children[0]].turn.entropies
+        return sum(entropies) / max(len(entropies), 1)
     turns = [tree.nodes[child].turn for child in node.children]
     return sum(sum(turn.entropies) for turn in turns) / max(sum(len(turn.entropies) for turn in turns), 1)
 

@@ -5,9 +5,10 @@ import random
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
+from fractions import Fraction
 from statistics import fmean
 
-from infotree.search.graph import discounted_returns
+from infotree.search.graph import discounted_returns, leaves_below
 from infotree.search.nodes import Node
 from infotree.search.spread import ROUNDING
 from infotree.search.strategies.estimators import SCHEDULES, check_schedule
@@ -74,22 +75,22 @@ class RolloutAdvantage:
         leaves, starts = tree.leaves, _fork_nodes(tree)
         discounted = discounted_returns(tree, self.discount) if self.discount < 1 else None
         rounding = ROUNDING * self.discount ** max(leaf.depth for leaf in leaves)
-        started_from: dict[int, list[int]] = defaultdict(list)
-        for number, start in enumerate(starts):
-            started_from[start.id].append(number)
+        numbers = {leaf.id: number for number, leaf in enumerate(leaves)}
+
+        def return_of(leaf: Node, start: Node) -> float:
+            return discounted[numbers[leaf.id]][start.depth] if discounted else leaf.turn.reward
+
+        returns = list(map(return_of, leaves, starts))
         credits: list[list[float | None]] = []
-        for number, (leaf, start) in enumerate(zip(leaves, starts, strict=True)):
-            others = [n for n in started_from[start.id] if n != number and leaves[n].round <= leaf.round]
-            # A lone rollout is compared with the earlier episodes through its node. The node was chosen for their
-            # luck, so they are a skewed baseline. A baseline adds nothing to the mean gradient only if every move from
-            # the node gets trained, which is not so in a tree with dropped rollouts.
-            if not others and not tree.dropped:
-                earlier = (n for n, other in enumerate(leaves) if other.round < leaf.round)
-                others = [n for n in earlier if _passes_through(tree, leaves[n], start)]
-            own, *theirs = (
-                discounted[n][start.depth] if discounted else leaves[n].turn.reward for n in (number, *others)
-            )
-            baseline = fmean(theirs or [own])
+        for leaf, start, own, baseline in zip(
+            leaves, starts, returns, _baselines(leaves, starts, returns), strict=True
+        ):
+            if baseline is None:
+                # A lone rollout is compared with the earlier episodes through its node. The node was chosen for their
+                # luck, so they are a skewed baseline. A baseline adds nothing to the mean gradient only if every move
+                # from the node gets trained, which is not so in a tree with dropped rollouts.
+                earlier = [] if tree.dropped else [n for n in leaves_below(tree, start) if n.round < leaf.round]
+                baseline = fmean([return_of(other, start) for other in earlier] or [own])
             gain = 0.0 if math.isclose(own, baseline, rel_tol=ROUNDING, abs_tol=rounding) else own - baseline
             advantage = self._weight_of(tree, start) * gain
             credits.append([advantage if place >= start.depth else None for place in range(leaf.depth)])
@@ -113,5 +114,16 @@ def _fork_nodes(tree: Tree) -> list[Node]:
     return [tree.nodes[tree.nodes[first].parent or 0] for first in firsts]
 
 
-def _passes_through(tree: Tree, leaf: Node, node: Node) -> bool:
-    return node.depth == 0 or (leaf.depth > node.depth and tree.path(leaf)[node.depth - 1] is node)
+def _baselines(leaves: list[Node], starts: list[Node], returns: list[float]) -> list[float | None]:
+    """Return each rollout's mean of the others' returns from its node, in its round or before, or None without any."""
+    rounds: dict[int, dict[int, list[int]]] = defaultdict(lambda: defaultdict(list))
+    for number, (leaf, start) in enumerate(zip(leaves, starts, strict=True)):
+        rounds[start.id][leaf.round].append(number)
+    baselines: list[float | None] = [None] * len(leaves)
+    for of_node in rounds.values():
+        total, count = Fraction(), 0  # exact, so that taking a rollout's own return out leaves no trace of it
+        for _, numbers in sorted(of_node.items()):
+            total, count = total + sum(Fraction(returns[number]) for number in numbers), count + len(numbers)
+            for number in numbers if count > 1 else ():
+                baselines[number] = float(total - Fraction(returns[number])) / (count - 1)
+    return baselines

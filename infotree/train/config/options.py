@@ -16,6 +16,7 @@ from trl import GRPOConfig
 from infotree.agents.policies.vllm.client import server_root
 from infotree.agents.policies.vllm.requests import check_temperature
 from infotree.envs.making import EpisodeOptions
+from infotree.search.candidates import SNAPSHOT_MEMORY
 from infotree.search.records.tallies import summarise
 from infotree.search.strategies.options import SearchOptions, UnusedOptionsError
 from infotree.search.strategies.presets import DEFAULT
@@ -140,6 +141,10 @@ class InfoTreeConfig(EpisodeOptions, SearchOptions, GRPOConfig):
             "help": "How to correct for the difference between vLLM's token probabilities and the trainer's. One of: "
             f"{', '.join(MODES)}."
         },
+    )
+    snapshot_memory: int = field(
+        default=SNAPSHOT_MEMORY,
+        metadata={"help": "The megabytes that one tree's snapshots may take. Past that, fewer nodes can be expanded."},
     )
 
     plan_summary: dict | str | None = field(
@@ -320,7 +325,7 @@ class InfoTreeConfig(EpisodeOptions, SearchOptions, GRPOConfig):
         least |= dict.fromkeys(["max_completion_length", "per_device_train_batch_size", "num_iterations"], 1)
         least |= {"max_tokens_per_batch": 1, "tool_threads": 1, "allocator_refit_steps": 0, "rifb_steps": 0}
         least |= {"train_seeds": 1, "eval_seeds": 1, "history_turns": 1, "max_tool_calling_iterations": 0}
-        least |= {"gradient_accumulation_steps": 1, "beta": 0, "learning_rate": 0, "epsilon": 0}
+        least |= {"gradient_accumulation_steps": 1, "beta": 0, "learning_rate": 0, "epsilon": 0, "snapshot_memory": 0}
         for name, low in least.items():
             if (value := getattr(self, name)) is not None and not value >= low:
                 raise ValueError(f"{name} must be {low} or more, not {value}.")

@@ -25,7 +25,7 @@ logger = logging.getLogger(__name__)
 # The options that are read as training goes on. The others are used up when the trainer is built.
 _EDITABLE = {each.name for each in fields(TrainingArguments)} - {"gradient_accumulation_steps", "full_determinism"}
 _EDITABLE |= {"prompts_per_step", "max_completion_length", "history_turns", "rollout_batch_size", "tool_threads"}
-_EDITABLE |= {"max_tokens_per_batch", "pack_trees", "mask_truncated_completions", "rifb_steps"}
+_EDITABLE |= {"max_tokens_per_batch", "pack_trees", "mask_truncated_completions", "rifb_steps", "snapshot_memory"}
 _SECRET = re.compile("key|token|secret|password|url", re.IGNORECASE)
 _CISPOS_BOUND = 5.0  # TRL's default, which the user's config does not keep
 

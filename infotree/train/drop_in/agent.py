@@ -66,7 +66,7 @@ class DropInAgent(Agent):
     def _play(self, episode: Episode, turn: Turn, ids: tuple[int, ...], text: str) -> Work[Turn]:
         context, action = episode.context, Sampled(text)
         action.ids, action.before = ids, context.ids
-        action.tokens_left = min(context.tokens_left, self._free_positions(context) + context.leaving)
+        action.tokens_left = self._room_with_reply(context)
         step = Step(*((yield lambda: episode.step(action)) if self._awaits_tools else episode.step(action)))
         if not (step.terminated or step.truncated):
             between: Tokens = step.info["between"]

@@ -9,6 +9,7 @@ from typing import Any
 
 from infotree.agents.image_spans import Tokens
 from infotree.agents.loop import Turn
+from infotree.agents.observations import worth_encoding
 from infotree.envs import optional
 from infotree.envs.awaiting import resolved
 from infotree.envs.copying.keys import call_key, key_arguments
@@ -97,10 +98,12 @@ class DatasetEnv(TaskEnv):
             self._failed + failed,
         )
         results = [pictures.checked(each, self._trl, f"The result of the tool {each['name']}") for each in results]
-        observation = encodable("\n\n".join(_text_of(result["content"]) for result in results))
         with one_at_a_time:
+            room = max(action.tokens_left - len(action.ids), 0)
+            results = worth_encoding(results, lambda part: len(self._trl.result_ids(part)), room)
             result_ids = self._trl.result_ids(results)
             shown = pictures.shown_in(results, result_ids, self._trl)
+        observation = encodable("\n\n".join(_text_of(result["content"]) for result in results))
         self._running = len(action.ids) + len(result_ids) < action.tokens_left
         if self._running or len(self._ids) + len(result_ids) == self._most_tokens:  # TRL drops those that do not fit
             self._messages += results

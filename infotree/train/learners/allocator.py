@@ -15,6 +15,7 @@ from safetensors.torch import save
 
 from infotree import storage
 from infotree.agents.policies.transformers.path_attention import causal_lm, last_tokens
+from infotree.search.graph import origins_of
 from infotree.search.tree import Tree
 
 FORMAT_VERSION = 1
@@ -140,7 +141,7 @@ def features_of(model: Any, trees: Sequence[Tree], passes: int = 0) -> torch.Ten
 
 
 def _outcome_features(tree: Tree) -> torch.Tensor:
-    nodes = [node for node in tree.nodes if not tree.origin(node).rescue]
+    nodes = [node for node, origin in zip(tree.nodes, origins_of(tree), strict=True) if not origin.rescue]
     won = [node.turn.is_win for node in nodes if node.is_leaf]
     entropies = [entropy for node in nodes for entropy in node.turn.entropies]
     return torch.tensor([sum(won), len(won) - sum(won), sum(entropies) / max(len(entropies), 1)], dtype=torch.float32)

@@ -81,14 +81,14 @@ def _rows_of_leaf(tree: Tree, leaf: Node, number: int, is_masked: bool, by_turn:
                 if not groups or (by_turn and not is_masked and not tree.nodes[node.parent or 0].turn.cut):
                     groups.append([])
                 groups[-1].append(_TrainedSpan(start, () if is_masked else node.turn.logprobs, tree.weight * credit))
-        last, last_start = sampled[-1]
+        (last, last_start), whole = sampled[-1], np.array(tokens.ids)  # the rows of a sequence are views of it
         for group in groups:
             trained = np.concatenate([each.start + np.arange(len(each.logprobs)) for each in group])
             logprobs = np.array([logprob for each in group for logprob in each.logprobs], np.float32)
             advantages, lengths = [each.advantage for each in group], [len(each.logprobs) for each in group]
             advantage = np.repeat(advantages, lengths) if len(set(advantages)) > 1 else advantages[0]
             # The last observation was never in the model's input, and may not fit its context.
-            ids = np.array(tokens.ids[: last_start + len(last.turn.ids) if is_masked else trained[-1] + 1])
+            ids = whole[: last_start + len(last.turn.ids) if is_masked else trained[-1] + 1]
             pictures = tuple(each for each in tokens.pictures if each.start < len(ids))
             yield Row(ids, trained, logprobs, advantage, number, is_off_policy, pictures)
 

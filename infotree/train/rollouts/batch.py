@@ -66,6 +66,7 @@ def grow_batch(request: BatchRequest, agent: Agent, version: int, plan: Plan, ga
         lockstep=plan.lockstep,
         eager=plan.eager,
         gather=gather,
+        snapshot_memory=args.snapshot_memory,
     )
     starts = request.draw(0)
     indices = list(range(args.process_index, len(starts), args.world_size))

@@ -159,6 +159,19 @@ def test_results_that_only_just_fit(tmp_path, spare):
     assert (figures["truncated/env"] > 0, figures["truncated/token_limit"] > 0) == (spare < 0, spare >= 0)
 
 
+@pytest.mark.slow
+def test_a_result_that_is_far_too_long_is_dropped_as_trl_drops_it(tmp_path):
+    def dump() -> str:
+        """Dump."""
+        return "word " * 15_000
+
+    def write(context, rng):
+        return rng.choice([tool_call("dump"), "a", "b1"]) + scripts.END
+
+    script = {"reward_funcs": [scripts.length, said], "train_dataset": scripts.chats(*"ab"), "tools": [dump]}
+    assert compare(tmp_path, lambda: script, write)["truncated/env"] > 0
+
+
 class Quiet(scripts.Tally):
     def reset(self, **row):
         assert "environment" not in row

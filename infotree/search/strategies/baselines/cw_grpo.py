@@ -29,10 +29,14 @@ class Contribution:
                 continue
             *calls, answer = tree.turns(leaf)
             whole = [replace(nodes[-1].turn, text="".join(node.turn.text for node in nodes)) for nodes in calls]
+            firsts = {_turn_key(turn): count for count, turn in reversed(list(enumerate(whole, start=1)))}
             try:
                 for count, nodes in enumerate(calls, start=1):
-                    if nodes[-1].id not in marks:
-                        marks[nodes[-1].id] = self._contributed(tree.prompt, whole[:count])
+                    if self.judge is None:
+                        turn = whole[count - 1]
+                        marks[nodes[-1].id] = firsts[_turn_key(turn)] == count and not has_failed(turn.observation)
+                    elif nodes[-1].id not in marks:
+                        marks[nodes[-1].id] = _contributed(self.judge, tree.prompt, whole[:count])
             except JudgeError as error:  # the episode keeps its plain advantage
                 record_error(tree, error)
                 continue
@@ -42,18 +46,16 @@ class Contribution:
                 credits[place] = [a and weight * a for weight, a in zip(weights, by_turn(credit, leaf), strict=True)]
         return credits
 
-    def _contributed(self, task: str, turns: Sequence[Turn]) -> bool:
-        *earlier, turn = turns
-        if self.judge is None:
-            is_new = _turn_key(turn) not in map(_turn_key, earlier)
-            return is_new and not has_failed(turn.observation)
-        texts = {
-            "task": task,
-            "earlier turns": "\n".join(f"{other.text}\n{other.observation}" for other in earlier),
-            "latest turn": f"{turn.text}\n{turn.observation}",
-        }
-        form = "two digits, each 1 for yes or 0 for no, such as 10"
-        return Judge(self.judge).ask(_INSTRUCTIONS, texts, form, "[01] ?[01]").count("1") == 2
+
+def _contributed(judge: str, task: str, turns: Sequence[Turn]) -> bool:
+    *earlier, turn = turns
+    texts = {
+        "task": task,
+        "earlier turns": "\n".join(f"{other.text}\n{other.observation}" for other in earlier),
+        "latest turn": f"{turn.text}\n{turn.observation}",
+    }
+    form = "two digits, each 1 for yes or 0 for no, such as 10"
+    return Judge(judge).ask(_INSTRUCTIONS, texts, form, "[01] ?[01]").count("1") == 2
 
 
 def _turn_key(turn: Turn) -> tuple[str, ...]:

@@ -5,6 +5,7 @@ import random
 from collections.abc import Sequence
 from itertools import cycle
 
+from infotree.search.graph import by_group
 from infotree.search.nodes import Node, Origin
 from infotree.search.strategies.budgets import Budget, Order
 from infotree.search.tree import Tree
@@ -19,10 +20,10 @@ class LeastLikely(Budget):
         if not spent:
             return [Order(origin=Origin(group=group)) for group in range(self.initial)]
         ranked = sorted(candidates, key=lambda node: tree.nodes[node.children[0]].turn.logprobs[:1])
-        orders = []
+        groups, orders = by_group(tree, ranked), []
         for group in range(self.initial):
             share = len(range(group, self.leaves - spent, self.initial))
-            nodes = cycle([node.id for node in ranked if tree.origin(node).group == group] or [0])
+            nodes = cycle([node.id for node in groups[group]] or [0])
             for given, node in zip(range(0, share, self.rollouts_per_node), nodes, strict=False):
                 count = min(self.rollouts_per_node, share - given)
                 orders.append(Order(count, node, None if node else Origin(group=group)))
