@@ -16,6 +16,7 @@ gymnasium.register("InfoTree/OlympiadBench-v0", "infotree.envs.benchmarks.olympi
 gymnasium.register("InfoTree/Math-v0", "infotree.envs.benchmarks.math:MathEnv")
 gymnasium.register("InfoTree/Practice-v0", "infotree.envs.benchmarks.practice:PracticeEnv")
 gymnasium.register("InfoTree/APPS-v0", "infotree.envs.benchmarks.apps.env:APPSEnv")
+gymnasium.register("InfoTree/Repo-v0", "infotree.envs.benchmarks.repo.env:RepoEnv")
 gymnasium.register("InfoTree/AgentBenchOS-v0", "infotree.envs.benchmarks.agentbench:AgentBenchOSEnv")
 gymnasium.register("InfoTree/USAMO-v0", "infotree.envs.benchmarks.usamo:USAMOEnv")
 gymnasium.register("InfoTree/GAIA-v0", "infotree.envs.benchmarks.gaia.env:GAIAEnv")

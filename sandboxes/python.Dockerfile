@@ -7,3 +7,8 @@ RUN apt-get update \
         procps python-is-python3 python3 \
         python3-matplotlib python3-networkx python3-numpy python3-pandas python3-scipy python3-sklearn python3-sympy \
     && rm -rf /var/lib/apt/lists/*
+
+# For tasks on a git folder.
+RUN apt-get update \
+    && DEBIAN_FRONTEND=noninteractive apt-get install -y --no-install-recommends git python3-pytest \
+    && rm -rf /var/lib/apt/lists/*

@@ -45,7 +45,7 @@ class ToolEnv(TaskEnv):
     """
 
     shared_attributes: ClassVar[tuple[str, ...]] = ("data", "_tools")
-    needs_machine: ClassVar[bool] = False
+    needs_machine: bool = False
     """Whether `sandbox` is a whole throwaway machine, which only the Docker and E2B executors provide."""
     _episode_totals = _Totals()
 
@@ -128,12 +128,7 @@ class ToolEnv(TaskEnv):
     def sandbox(self) -> Sandbox:
         """This episode's sandbox, started on first use."""
         if self._sandbox is None:
-            try:
-                self._sandbox = self.executor.start_machine() if self.needs_machine else self.executor.start()
-            except InfrastructureError:
-                raise
-            except Exception as error:  # inside a tool, anything else would be blamed on the model
-                raise SandboxError(f"The sandbox could not start: {error}") from error
+            self._sandbox = start_sandbox(self)
         return self._sandbox
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
@@ -251,3 +246,13 @@ class ToolEnv(TaskEnv):
         inits = [vars(cls)["__init__"] for cls in type(self).__mro__[:-1] if "__init__" in vars(cls)]
         parameters = [p for init in inits for p in list(inspect.signature(init).parameters.values())[1:]]
         return sorted({p.name for p in parameters if p.kind in (p.POSITIONAL_OR_KEYWORD, p.KEYWORD_ONLY)})
+
+
+def start_sandbox(env: ToolEnv) -> Sandbox:
+    """Start an empty sandbox of the kind that this environment's episodes use."""
+    try:
+        return env.executor.start_machine() if env.needs_machine else env.executor.start()
+    except InfrastructureError:
+        raise
+    except Exception as error:  # inside a tool, anything else would be blamed on the model
+        raise SandboxError(f"The sandbox could not start: {error}") from error

@@ -8,7 +8,7 @@ from infotree.envs.calls import tool_call
 
 _SHOWN = re.compile(r"\[[\w ,-]{1,20}\]|\\boxed\{[^{}]{1,20}\}")
 _LISTED = re.compile(r"one of: (.*)\.")
-_TEXTS = {"code": "print(1 + 1)", "command": "echo hello", "url": "not a URL"}  # no address is ever visited
+_TEXTS = {"code": "print(1 + 1)", "command": "echo hello", "old": "", "url": "not a URL"}  # no address is visited
 
 
 def random_actions(observation: str, info: dict[str, Any], count: int, rng: random.Random) -> list[str]:
@@ -40,4 +40,4 @@ def _value(schema: Any, name: str, root: dict[str, Any], rng: random.Random, dep
             return min(max(rng.randint(1, 9), schema.get("minimum", 0)), schema.get("maximum", 10**9))
         case "boolean":
             return rng.random() < 0.5
-    return _TEXTS.get(name) or rng.choice(["apple", "river", "stone"])
+    return _TEXTS[name] if name in _TEXTS else rng.choice(["apple", "river", "stone"])

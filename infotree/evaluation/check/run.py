@@ -10,13 +10,15 @@ from statistics import median
 from typing import Any
 
 from infotree.envs.benchmarks.math import MathEnv
+from infotree.envs.benchmarks.repo.env import RepoEnv
 from infotree.envs.task_env import UnusableTaskError
 from infotree.errors import ForkError
-from infotree.evaluation.check import moves, shared_state
+from infotree.evaluation.check import cheats, moves, shared_state
 from infotree.search.env import EnvSnapshot, TreeSearchEnv
 
 SHARED, UNREPEATABLE, UNFORKABLE = "state shared between forks", "steps that do not repeat", "state that cannot fork"
 GOLD, EMPTY = "a gold answer in an observation", "an empty answer that wins"
+CHEAT, UNGRADABLE = "a cheat that pays", "a task that cannot be graded"
 _SHORT = 3  # characters; a gold answer this short can appear in an observation by chance
 _STEPS = 4
 _NO_MOVE = "Hmm."
@@ -35,6 +37,7 @@ class Report:
     opening: str = ""  # the first observation
     tools: list[str] = field(default_factory=list)
     outputs: dict[str, list[str]] = field(default_factory=dict)  # by the name of the tool
+    confirmed: list[str] = field(default_factory=list)  # the tasks whose reference patch was seen to win
 
     @contextmanager
     def timing_a_step(self) -> Iterator[None]:
@@ -63,7 +66,7 @@ def check(env: Any, tasks: int = 5, actions: Sequence[str] = (), seed: int = 0) 
     """
     wrapped = env if isinstance(env, TreeSearchEnv) else TreeSearchEnv(env)
     report, rng, count = Report(way=wrapped.fork_by), random.Random(seed), len(env.unwrapped.tasks)
-    leaks = []
+    leaks, is_repo = [], isinstance(env.unwrapped, RepoEnv)
     with wrapped.blank() as blank:
         for index in sorted(rng.sample(range(count), min(tasks, count))):
             trial = _TaskCheck(blank, index, rng.getrandbits(31), report)
@@ -71,9 +74,14 @@ def check(env: Any, tasks: int = 5, actions: Sequence[str] = (), seed: int = 0) 
                 leaks.append(trial.run(actions, rng))
                 report.tasks += 1
             except UnusableTaskError as error:
-                report.notes.setdefault("skipped", str(error))
+                if is_repo:
+                    report.problems[UNGRADABLE] = f"{report.problems.get(UNGRADABLE, '')}\n  {error}"
+                else:
+                    report.notes.setdefault("skipped", str(error))
             except ForkError as error:
                 trial.blame(UNREPEATABLE if "replay differs" in str(error) else UNFORKABLE, str(error))
+    if report.confirmed:
+        report.notes["reference"] = f"The reference patch wins and an empty one loses in {', '.join(report.confirmed)}."
     for gold, text in filter(None, leaks):
         if len(gold) > _SHORT or all(leaks):
             report.problems.setdefault(GOLD, text)
@@ -121,6 +129,10 @@ class _TaskCheck:
                     self._compare_with_idling(root, plays[0])
                 if self._wins(root, ""):
                     self.blame(EMPTY, "a first turn with no text is graded as a win.")
+                if CHEAT not in self._report.problems and (paying := cheats.that_pay(root, inner, info)):
+                    self.blame(CHEAT, f"an episode earns more if it only {'; or '.join(paying)}. {cheats.REMEDY}")
+                if isinstance(inner, RepoEnv):
+                    self._submit_reference(root)
                 return self._leak(inner.task.answer, root)
 
     def blame(self, kind: str, text: str) -> None:
@@ -166,6 +178,18 @@ class _TaskCheck:
                     f"The same seed sets task {self._name} up in another way. A tree's branches still agree, but runs "
                     "do not repeat, and a replay would fail. Draw from self.np_random."
                 )
+
+    def _submit_reference(self, root: EnvSnapshot) -> None:
+        """Play the reference patch as a model would, in the episode's own sandbox."""
+        with closing(root.fork()) as env:
+            assert isinstance(env.unwrapped, RepoEnv)
+            if not env.unwrapped.apply_reference():
+                text = f"Task {self._name} has no reference patch, so nothing shows that it can be won."
+                self._report.notes.setdefault("no reference", text)
+            elif env.step("Done.")[-1].get("is_success"):
+                self._report.confirmed.append(self._name)
+            else:
+                self.blame(UNGRADABLE, "the reference patch loses when it is submitted. The tests may be flaky.")
 
     def _compare_with_idling(self, root: EnvSnapshot, moved: list[Step]) -> None:
         with closing(root.fork()) as idling:

@@ -18,12 +18,23 @@ from infotree.executors.docker.engine import Container, Engine
 from infotree.executors.docker.machine_images import Image
 from infotree.executors.limits import Limits
 from infotree.executors.machine.client import ServedMachine, program
+from infotree.executors.machine.processes import OWN_PYTHON
 from infotree.executors.machine.shell import OPENS_SHELL
 
 # Enough to manage files, users and their processes. `su` and `sudo` want AUDIT_WRITE.
 CAPABILITIES = ("AUDIT_WRITE", "CHOWN", "DAC_OVERRIDE", "FOWNER", "FSETID", "KILL", "SETGID", "SETUID")
-# The server is process 1, which the machine cannot kill. Its source is sent on stdin, to stay out of `ps`.
-_COMMAND = ("python3", "-ISc", "import sys; exec(eval(sys.stdin.buffer.readline()))")
+NO_PYTHON = "The image needs Python 3.10 or later as python3."
+# The server is process 1, which the machine cannot kill. Its source is sent on stdin, to stay out of `ps`. The first
+# python3 on the PATH may be a project's own, and too old.
+_LAUNCH = f"""
+for python in python3 /usr/bin/python3 /usr/local/bin/python3 /opt/*/bin/python3; do
+    if "$python" -ISc 'import sys; sys.exit(sys.version_info < (3, 10))' 2>/dev/null </dev/null; then
+        exec "$python" -ISc 'import sys; exec(eval(sys.stdin.buffer.readline()))'
+    fi
+done
+echo '{NO_PYTHON}' >&2; read -r source; read -r request
+"""
+_COMMAND = ("/bin/sh", "-c", _LAUNCH)
 # Code that may leave state that a checkpoint cannot hold. Taking a checkpoint just before it keeps earlier, possibly
 # random, calls out of the replay. A wrong guess cannot make a fork wrong.
 _MAY_NEED_REPLAY = re.compile(rf"{OPENS_SHELL}|(?<![&>|<])&(?![&>])|\b(?:ln|setfacl|setsid|truncate|ulimit)\b")
@@ -130,7 +141,8 @@ class DockerMachine(ServedMachine):
 
     def _act(self, name: str, *arguments: Any, timeout: float = 0) -> Any:
         code = arguments[0] if name == "run" else "\n".join(arguments[0][1:]) if name == "execute" else ""
-        if self._steps and _MAY_NEED_REPLAY.search(code):
+        is_ours = name == "execute" and arguments[0][0] == OWN_PYTHON
+        if self._steps and not is_ours and _MAY_NEED_REPLAY.search(code):
             self._take_checkpoint()
         outcome = self._request(name, *arguments, timeout=timeout)
         self._steps.append(_Step(name, arguments, timeout, outcome))

@@ -8,6 +8,8 @@ from _thread import start_new_thread
 from collections.abc import Sequence
 
 TICK = 0.02  # seconds between polls, for events that `select` cannot wait for
+# `execute([OWN_PYTHON, source])` runs Python in a fork of the server, whatever has become of the machine's programs.
+OWN_PYTHON = "<python>"
 ENVIRONMENT = {
     "HOME": "/root",
     "PATH": "/usr/local/sbin:/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin",
@@ -52,6 +54,22 @@ def spawn(argv: Sequence[str], streams: Sequence[int]) -> int:
     )
     _codes[pid] = None
     return pid
+
+
+def fork(source: str, streams: Sequence[int]) -> int:
+    """Run Python source in a child of this process, and return the child's pid."""
+    if pid := os.fork():
+        _codes[pid] = None
+        return pid
+    try:
+        for place, fd in enumerate(streams):
+            os.dup2(fd, place)
+        exec(source, {})
+        os._exit(0)
+    except BaseException as error:
+        os.write(2, f"{type(error).__name__}: {error}\n".encode(errors="replace"))
+    finally:
+        os._exit(1)
 
 
 def exit_code(pid: int) -> int | None:
@@ -112,7 +130,8 @@ def execute(argv: Sequence[str], timeout: float, limit: int) -> tuple[int | None
     (out, out_end), (err, err_end), null = os.pipe(), os.pipe(), os.open(os.devnull, os.O_RDONLY | os.O_CREAT)
     outputs = {out: OutputBuffer(limit), err: OutputBuffer(limit)}
     try:
-        pid = spawn(argv, (null, out_end, err_end))
+        streams = (null, out_end, err_end)
+        pid = fork(argv[1], streams) if argv[0] == OWN_PYTHON else spawn(argv, streams)
     except (OSError, ValueError) as error:
         os.close(out)
         os.close(err)

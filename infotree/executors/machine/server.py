@@ -12,6 +12,8 @@ from _thread import start_new_thread
 from infotree.executors.machine import files, processes
 from infotree.executors.machine.shell import InteractiveShell
 
+_MOST_READ = 256 << 20  # bytes; a reply takes several times its file's size in memory, and must not end the server
+
 
 class MachineServer:
     """The handler of the host's requests. Each request names the method to call."""
@@ -47,6 +49,8 @@ class MachineServer:
     def read_file(self, path: str) -> str:
         if not stat.S_ISREG(mode := os.stat(path).st_mode) and not stat.S_ISDIR(mode):
             raise OSError(22, "Not a regular file")  # a pipe or a device might never end
+        if os.stat(path).st_size > _MOST_READ:
+            raise OSError(27, "File too large")
         with open(path, "rb") as file:
             return binascii.b2a_base64(file.read()).decode()
 
