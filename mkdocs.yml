@@ -70,6 +70,7 @@ nav:
       - games.md
       - servers.md
       - harbor.md
+      - repositories.md
       - task-files.md
       - pictures.md
       - training.md

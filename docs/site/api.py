@@ -21,7 +21,7 @@ NAMES = {
     "infotree.envs.base": "UnusableTaskError",
     "infotree.envs.tasks.sharing": "shared",
     "infotree.envs.tasks.tables": "read_tables",
-    "infotree.envs.tools": "BashTool PythonTool",
+    "infotree.envs.tools": "BashTool EditTool PythonTool clean_sandbox copy_folder",
     "infotree.errors": "InfrastructureError SandboxError ForkError",
     "infotree.search.records.informativeness": "informativeness coverage novelty contrast independent_collapse",
     "infotree.search.strategies.baselines.rc_grpo": "tagged_examples",

@@ -6,6 +6,7 @@ import sys
 from pathlib import Path
 
 import pytest
+from transformers import AutoModelForCausalLM
 
 from infotree.search import load_trees
 from tests.envs.benchmarks.repo import images, projects
@@ -51,4 +52,5 @@ def test_a_step_trains_on_long_episodes_with_deep_forks(tmp_path, request, execu
         assert counts == list(range(1, len(counts) + 1))
         is_fixed = any("Edited" in turn.observation for turn in turns)
         assert leaf.turn.reward == (1 if is_fixed and leaf.turn.ending == "answer" else -1)
-    assert json.loads((tmp_path / "run" / "metrics.jsonl").read_text().splitlines()[0])["grad_norm"] > 0
+    before, after = (toys.weights(AutoModelForCausalLM.from_pretrained(tmp_path / name)) for name in ("model", "run"))
+    assert not before.equal(after)

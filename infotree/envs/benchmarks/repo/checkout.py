@@ -28,8 +28,10 @@ git() { command git -c safe.directory='*' -c core.hooksPath=/dev/null -c commit.
 # SWE-bench's images are at the base commit, perhaps with one more commit for the changes that their set-up made.
 _GO_TO_BASE = """\
 base=$(git rev-parse --verify --end-of-options {commit}^{{commit}})
-[ "$(git rev-parse HEAD)" = "$base" ] || [ "$(git log -1 --format='%P %s')" = "$base SWE-bench" ] ||
+[ "$(git rev-parse HEAD)" = "$base" ] || [ "$(git log -1 --format='%P %s')" = "$base SWE-bench" ] || {{
     git checkout -qf "$base"
+    find . -name __pycache__ -prune -exec rm -rf {{}} +
+}}
 """
 # No ref, reflog or object survives. Only the nearest tag's name does, since packages take their version from it.
 # With that threshold all files go into one pack, which is much quicker to fork than thousands of loose objects.

@@ -41,7 +41,7 @@ def test_a_row_of_swe_bench_runs_on_the_image_that_its_id_names(project):
     row = row | {"instance_id": "pallets__flask-0", "repo": "pallets/flask", "version": "2.3"}
     Engine().api.tag(image, *name.split(":"))
     try:
-        with make(row | {key: json.dumps(row[key]) for key in ("FAIL_TO_PASS", "PASS_TO_PASS")}) as env:
+        with make(row | {"FAIL_TO_PASS": json.dumps(row["FAIL_TO_PASS"]), "PASS_TO_PASS": "[]"}) as env:
             env.reset()
             seen = env.step(bash(f"pwd; git describe --tags; {EVERYTHING}; ls tests/*; pytest -q | tail -1"))[0]
             assert seen.startswith("/testbed\nv1.0\n0\n")
