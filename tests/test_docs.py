@@ -29,7 +29,12 @@ AFTERWARDS = {
     "training.md": lambda names: names["trainer"].state.global_step == 3,
     "viewing.md": lambda _: Path("first-step.html").stat().st_size,
 }
-SHORTER = {"state-graph.md": {"steps=100": "steps=1", "step=8": "step=1", "max_turns=16": "max_turns=3"}}
+SHORTER = {
+    "repositories.md": {
+        "git add .": "(echo '[pytest]'; echo addopts=--disable-plugin-autoload) > pytest.ini; git add ."
+    },
+    "state-graph.md": {"steps=100": "steps=1", "step=8": "step=1", "max_turns=16": "max_turns=3"},
+}
 DOCKER = ("agentbench.md", "harbor.md", "machines.md")
 
 
