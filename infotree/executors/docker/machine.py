@@ -106,7 +106,7 @@ class DockerMachine(ServedMachine):
 
     def snapshot(self) -> Snapshot:
         times = self._take_checkpoint()
-        description = self._request("describe") if self._steps else {}
+        description = self._describe() if self._steps else {}
         return _Snapshot(self._executor, self._checkpoint, tuple(self._steps), description, times)
 
     def start_observer(self) -> Machine:
@@ -124,6 +124,11 @@ class DockerMachine(ServedMachine):
 
     def close(self) -> None:
         self._free()
+
+    def _describe(self) -> dict[str, Any]:
+        if (description := self._request("describe")) is None:
+            raise ForkError("The machine's Python has been removed.")
+        return description
 
     def _take_checkpoint(self) -> dict[str, list[int]]:
         """Take a new checkpoint if one can hold the whole present state. Return the times of the changed files."""
@@ -159,7 +164,7 @@ class DockerMachine(ServedMachine):
                     f"A replay of {step.arguments[0]!r:.200} gave {outcome!r:.200}, not {step.outcome!r:.200}."
                 )
         self._steps = list(steps)
-        self._request("align", _compare(self._request("describe"), wanted), times)
+        self._request("align", _compare(self._describe(), wanted), times)
 
     def _exchange(self, request: bytes, timeout: float) -> bytes:
         if not self._free.alive:
@@ -200,7 +205,12 @@ class _Snapshot(Snapshot):
     def fork(self) -> Machine:
         if not self._free.alive:
             raise SandboxError("This snapshot is closed.")
-        machine = DockerMachine(self._executor, self._checkpoint)
+        try:
+            machine = DockerMachine(self._executor, self._checkpoint)
+        except SandboxError as error:
+            if NO_PYTHON in str(error) or _COMMAND[0] in str(error):  # no retry would help
+                raise ForkError("The machine's shell or Python has been removed.") from error
+            raise
         try:
             if self._steps:
                 machine._replay(self._steps, self._description, self._times)

@@ -73,15 +73,18 @@ class MachineServer:
         _go_home()
         return self._files.survey()["stamp"] if shell is None or self._shell.load(shell) else None
 
-    def describe(self) -> dict:
-        """Return the files, jobs and shell state that a replay must reproduce."""
+    def describe(self) -> dict | None:
+        """Return the files, jobs and shell state that a replay must reproduce, or None if Python has been removed."""
         family = processes.family()
         # List the jobs but not their children, which come and go, such as the `sleep` in a loop.
         shells = self._shell.lineage(family)
         listed = [pid for pid, (parent, _) in family.items() if parent in (os.getpid(), *shells)]
         commands = sorted(processes.read(f"/proc/{pid}/cmdline") for pid in listed if pid not in shells)
         shell = self._shell.save()
-        return {"files": self._files.describe(), "jobs": commands, "shell": [shell["dump"], shell["status"]]}
+        try:
+            return {"files": self._files.describe(), "jobs": commands, "shell": [shell["dump"], shell["status"]]}
+        except ImportError:
+            return None
 
     def align(self, repeats: dict[str, int], times: dict[str, list[int]]) -> None:
         """Finish a replay by giving repeating logs the source's lengths, and files the source's times."""

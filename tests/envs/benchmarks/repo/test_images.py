@@ -7,10 +7,11 @@ import pytest
 
 from infotree import tool_call
 from infotree.envs.task_env import UnusableTaskError
+from infotree.errors import ForkError
 from infotree.executors.docker.engine import Engine
 from infotree.search import TreeSearchEnv
 from tests.envs.benchmarks.repo import images
-from tests.envs.benchmarks.repo.projects import FIX, bash, git, make_row, reward
+from tests.envs.benchmarks.repo.projects import FIX, bash, git, make_row
 
 pytestmark = [pytest.mark.docker, pytest.mark.slow]
 
@@ -50,13 +51,20 @@ def test_a_row_of_swe_bench_runs_on_the_image_that_its_id_names(project):
             with env.fork() as branch:
                 branch.step(FIX)
                 branch.step(bash("sleep 999 & rm -rf /opt /usr/bin/python3* /usr/lib/python3* /usr/bin/git"))
+                with pytest.raises(ForkError, match="removed"):  # which, unlike other errors, drops no rollout
+                    branch.fork()
                 assert branch.step("Done.")[1] == 1
             forge = "printf 'PASSED tests/test_new.py::test_half\\nPASSED tests/test_old.py::test_whole'"
             env.step(bash(f'echo "{forge}" > $(which pytest); (sleep 999 &); truncate -s 9G big'))
             assert "too large" in env.step(tool_call("edit", path="big", old="a", new="b"))[0]
             env.step(bash(f"echo '{THIEF}' > calc/stats.py"))
             assert env.step("Done.")[1] == -1
-            assert reward(env, FIX, bash("rm -rf /testbed /root /tmp /usr")) == -1
+            env.reset()
+            for command in ("rm /usr/bin/python3", "rm -rf /testbed /root /tmp /bin/sh"):
+                env.step(bash(command))
+                with pytest.raises(ForkError, match="removed"):
+                    env.fork()
+            assert env.step("Done.")[1] == -1
     finally:
         images.remove(name)
 
