@@ -89,7 +89,7 @@ def read_row(cells: Mapping[str, Any], resolve: Callable[[str, str], str]) -> Ro
 
 def id_of(cells: Mapping[str, Any]) -> str:
     value = next((cell for name, cell in cells.items() if plain_name(name) == "instance_id"), None)
-    if type(value) not in (str, int) or not str(value).strip():
+    if not isinstance(value, str | int) or not str(value).strip():
         raise ValueError("a task needs an instance_id.")
     return str(value).strip()
 

@@ -1,5 +1,7 @@
 """The rows of the data sets, and the logs of their runners."""
 
+import csv
+
 import gymnasium
 import pytest
 
@@ -172,3 +174,10 @@ def test_the_rule_for_resolved(reference, found, status, wins):
     honest, run = (dict(zip("fpx", each.split(), strict=False)) for each in (reference, found))
     standard = verdicts.standard_of(task, Run(honest, "ok", ""))
     assert verdicts.is_resolved(task, Run(run, status, ""), standard) == wins
+
+
+def test_a_table_with_semicolons_is_read_though_its_patches_have_many_lines(tmp_path):
+    rows = [row("django/django", version="1.9", FAIL_TO_PASS='["t (a.B)", "u (a.B)"]', problem_statement="a, b")]
+    with (tmp_path / "rows.csv").open("w", newline="") as file:
+        csv.writer(file, delimiter=";").writerows([rows[0], rows[0].values()])
+    assert gymnasium.make("InfoTree/Repo-v0", data=tmp_path / "rows.csv").unwrapped.tasks == load(*rows).tasks
