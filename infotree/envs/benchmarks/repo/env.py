@@ -18,7 +18,7 @@ from infotree.envs.task_env import Task, UnusableTaskError
 from infotree.envs.tasks.tables import read_tables
 from infotree.envs.tools import BashTool, EditTool, clean_sandbox, edit_file
 from infotree.errors import SandboxError
-from infotree.executors import DockerExecutor, Executor, Limits, get_executor
+from infotree.executors import DockerExecutor, Executor, Limits, RayExecutor, get_executor
 from infotree.executors.auto import AutoExecutor
 from infotree.executors.docker.engine import failures
 from infotree.executors.docker.machine import NO_PYTHON
@@ -190,6 +190,8 @@ class RepoEnv(EditTool, BashTool):
             limits = _MACHINE_LIMITS if self._is_named else given.limits
             return given.variant(row.image, limits, given.cpus, given.network)
         try:
+            if isinstance(given, RayExecutor):
+                return given._with_image(row.image, _MACHINE_LIMITS if self._is_named else None)
             return get_executor(given, row.image)
         except ValueError:
             kind = type(given).__name__
