@@ -1,4 +1,5 @@
 import functools
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -58,6 +59,12 @@ def pytest_collection_modifyitems(items):
             if (test := item.nodeid.partition("[")[0]) in seen:
                 item.add_marker(pytest.mark.slow)
             seen.add(test)
+
+
+def pytest_collection_finish():
+    """Every trainer asks for full collections, which would otherwise walk all that the tests have imported."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.hookimpl(tryfirst=True)  # before any fixture starts a container

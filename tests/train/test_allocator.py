@@ -1,12 +1,10 @@
-from types import SimpleNamespace
-
 import numpy as np
 import pytest
 import torch
 from safetensors.torch import save_file
 
 from infotree.cli import main
-from infotree.search import load_trees
+from infotree.search import Tree, load_trees
 from infotree.train.learners.allocator import Allocator, Labels, calibration_error, features_of, roc_auc
 from tests.agents.policies.tiny_models import GEMMA_4, tiny
 from tests.train import toys
@@ -38,7 +36,7 @@ def test_held_out_prompts_are_never_fitted_on():
 @pytest.mark.parametrize("attention", ["eager", "sdpa"])
 def test_the_mean_state_is_over_all_tokens_though_gemma_4_can_drop_them(attention):
     model, ids = tiny("gemma4_text", attn_implementation=attention, **GEMMA_4).eval(), tuple(range(1, 12))
-    (features,) = features_of(model, [SimpleNamespace(prompt_ids=ids, nodes=[])])
+    (features,) = features_of(model, [Tree("task", prompt_ids=ids)])
     torch.testing.assert_close(features[:-3], model.model(torch.tensor([ids])).last_hidden_state[0].mean(0))
 
 

@@ -191,8 +191,8 @@ def test_a_megabyte_of_tool_output_is_cut_off_and_never_trained(tmp_path):
     trainer = toys.make_trainer(tmp_path, env=Flood(toys.CounterEnv()), prompts_per_step=1, num_generations=4)
     (gradient,) = toys.train_for_gradients(trainer)
     (tree,) = load_trees(tmp_path / "trees")
-    flooded = [leaf for leaf in tree.leaves if len(leaf.turn.observation) == 2**20]
-    assert flooded
+    flooded = [leaf for leaf in tree.leaves if "characters were cut" in leaf.turn.observation]
+    assert {round(len(leaf.turn.observation), -2) for leaf in flooded} == {65_500}
     assert all((leaf.turn.ending, leaf.turn.reward) == ("token_limit", -1) for leaf in flooded)
     assert all(len(tree.tokens(leaf)[0]) <= len(tree.prompt_ids) + 96 for leaf in tree.leaves)
     assert gradient.isfinite().all()
