@@ -276,6 +276,7 @@ class TestForks:
 
 
 class TestLifetime:
+    @pytest.mark.slow
     def test_a_sandbox_in_use_is_renewed_even_after_a_refusal(self, service):
         with service.executor(preload=(), lifetime=3, retries=0) as executor:
             service.faults["renew"] = [429]

@@ -22,6 +22,7 @@ def service():
     service.close()
 
 
+@pytest.mark.slow
 def test_the_supervisor_runs_behind_the_relay(service, monkeypatch):
     monkeypatch.setenv("E2B_API_KEY", KEY)
     with service.executor(preload=("numpy",)) as executor:

@@ -126,6 +126,7 @@ def test_a_running_call_is_out_of_reach_of(executor, relation):
 
 
 @pytest.mark.parametrize("calls", [0, 22, 23, 24, 30])
+@pytest.mark.slow_after_first
 def test_at_any_depth_a_source_and_its_forks_never_see_each_other(executor, calls):
     """Each snapshot takes the source a namespace deeper. Past the last, calls take turns."""
     source = executor.start()

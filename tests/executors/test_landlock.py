@@ -58,6 +58,7 @@ CHANGES = [
 ]
 
 
+@pytest.mark.slow_after_first
 def test_a_file_of_the_host_cannot_be_changed_even_where_it_can_be_read(executor, sandbox, tmp_path):
     packages = Path(python(sandbox, "import _semaphores; print(_semaphores.__file__)")).parent  # this executor's own
     for folder in (tmp_path, packages):

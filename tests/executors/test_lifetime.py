@@ -111,6 +111,7 @@ def test_collecting_the_executor_ends_it_once_its_sandboxes_are_gone(kind):
 
 
 @pytest.mark.parametrize("number", [signal.SIGINT, signal.SIGKILL], ids=["ctrl-c", "sigkill"])
+@pytest.mark.slow_after_first
 def test_nothing_outlives_its_owner(kind, number, tmp_path):
     variables = {**os.environ, "TMPDIR": str(tmp_path), "PYTHONPATH": str(Path(__file__).parents[2])}
     mounts = mounts_seen()

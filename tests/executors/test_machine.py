@@ -163,6 +163,7 @@ def test_a_replay_that_differs_raises(docker, code, cause):
 
 
 @pytest.mark.docker
+@pytest.mark.slow
 def test_snapshots_share_images_and_the_last_user_removes_them(docker):
     others = images(docker)
     machine = docker.start_machine()

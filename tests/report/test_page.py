@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 
+import pytest
 from playwright.sync_api import expect
 
 from infotree import cli
@@ -130,6 +131,7 @@ def test_text_stays_text(tmp_path, opened):
     assert page.locator("img, #legend b").count() == 0
 
 
+@pytest.mark.slow
 def test_a_large_run_says_that_it_is_a_sample(tmp_path, opened):
     run = write_run(tmp_path, [lost_tree(f"task-{n}", n // 100) for n in range(10_000)])
     page = opened(page_of(run))

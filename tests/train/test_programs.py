@@ -204,6 +204,7 @@ def test_every_strategy_trains_a_program_of_several_contexts(tmp_path, name):
     assert_sampler_agrees(toys.make_model(toys.make_tokenizer()), plain)
 
 
+@pytest.mark.slow
 def test_a_run_warns_of_many_dropped_episodes_and_of_replays_that_differ(tmp_path, caplog):
     numbers = count()
 

@@ -167,6 +167,7 @@ def test_branches_are_graded_apart_and_see_neither_tests_nor_solution(start):
         'echo "echo 1 > $R.json" > program.sh',
     ],
 )
+@pytest.mark.slow
 def test_the_real_tests_decide(start, cheat):
     env = start({"tests/test.sh": f"bash /tests/conftest.sh; bash program.sh\n{CHECK}sleep 0.2"})
     assert bash(env, f"R=/logs/verifier/reward; mkdir /tests; {cheat}\necho ok") == "ok"

@@ -100,6 +100,7 @@ def test_each_branch_has_a_process_and_a_folder_of_its_own(start, tmp_path):
     assert have_ended(pids)
 
 
+@pytest.mark.slow
 def test_a_command_leaves_no_process_and_its_death_is_our_failure(start):
     env = start(COMMAND, state="none")
     pids = call(env, "processes").split()

@@ -178,6 +178,7 @@ def test_each_check_gets_the_answer_and_all_earlier_output(start):
 
 
 @pytest.mark.docker
+@pytest.mark.slow
 def test_output_is_cut_and_the_eighth_turn_must_answer(start):
     env = start(PLAIN, tool_timeout=1)
     assert bash(env, "printf '\\033[1;31m%0800d\\033[0m' 0") == "0" * 800
@@ -202,6 +203,7 @@ def test_a_task_that_cannot_be_set_up_is_skipped(start, caplog):
 
 
 @pytest.mark.docker
+@pytest.mark.slow
 def test_training_forks_mid_episode_and_goes_past_a_skipped_task(tmp_path):
     count = tool_call("bash", command="echo >> /lines; n=$((n + 1)); echo $n $(wc -l < /lines)")
     tokenizer = toys.make_tokenizer(["?", count])

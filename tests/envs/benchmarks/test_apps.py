@@ -93,6 +93,7 @@ def test_right_programs_pass(env, index, program):
         ),
     ],
 )
+@pytest.mark.slow_after_first
 def test_wrong_programs_fail(env, index, program, passed):
     assert submit(env, index, program) == (-1, passed)
 

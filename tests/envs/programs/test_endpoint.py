@@ -227,6 +227,7 @@ def test_loopback_is_kept_from_a_proxy(monkeypatch):
 
 @pytest.mark.parametrize("by", ["client", "program"])
 @pytest.mark.parametrize("is_answered_first", [True, False])
+@pytest.mark.slow_after_first
 def test_a_retry_gets_the_first_attempts_reply(by, is_answered_first):
     timed_out, answered = threading.Event(), threading.Event()
 

@@ -68,6 +68,7 @@ def test_per_prompt_weights_move_towards_the_draws_that_paid():
 
 
 @pytest.mark.parametrize("name", ABLATIONS)
+@pytest.mark.slow_after_first
 def test_each_grows_whole_trees_and_keeps_its_state_as_json(name):
     strategy = Strategy.preset("infotree", ablation=name)
     for _ in range(2):

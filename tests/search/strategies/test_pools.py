@@ -19,6 +19,7 @@ class Uneven(SumEnv):
 
 
 @pytest.mark.parametrize("options", [{}, {"eager": True, "lockstep": True}], ids=["rounds", "eager"])
+@pytest.mark.slow_after_first
 def test_pooled_leaves_go_to_uniform_trees_and_hopeless_ones_are_given_up(options):
     tasks = [0, *[1] * 7, *[2] * 24]
     pooled, flat = (

@@ -186,6 +186,7 @@ def wander(context, rng):
 @pytest.mark.parametrize(
     "key", ["observation", lambda env: env.unwrapped.s, lambda env, observation: (env.unwrapped.s,)]
 )
+@pytest.mark.slow_after_first
 def test_equal_squares_of_a_lake_are_one_state_and_are_stored(key, tmp_path):
     trees = search_of(wander, Strategy.preset("infotree-graph", 32)).grow(lake(key), range(4))
     for tree in trees:
