@@ -105,6 +105,7 @@ nav:
       - budgets.md
       - baselines.md
       - study.md
+      - hard-study.md
       - paper-claims.md
       - measurements.md
       - architecture.md

@@ -3,8 +3,13 @@
 python benchmarks/study.py compare --env frozenlake --seeds 101,102,103 --json   # flat and infotree-graph, afresh
 python benchmarks/study.py seconds        # what a token costs each strategy, when trees do not wait for rounds
 python benchmarks/study.py run --jobs 2   # the tuning, then the report's runs; stop it and start it again at will
-python benchmarks/study.py report         # rewrite the page's tables and curves
+python benchmarks/study.py report         # rewrite the tables and curves of both pages
 python benchmarks/study.py warm-start     # make the models that all runs start from
+
+What does the archive learn of tasks that are almost never won? That is in `docs/hard-study.md`.
+
+python benchmarks/study.py hard --seeds 101,102,103 --json   # the best rival and the archive, afresh
+python benchmarks/study.py hard-run       # all of that page's runs; stop it and start it again at will
 python benchmarks/study.py hard-tasks     # how often the solver and the starting model win each hard task
 """
 
@@ -12,9 +17,14 @@ import argparse
 import json
 import os
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
 
 from studies import jobs, results
+from studies.hard import plan as hard_plan
+from studies.hard import pretrained, tasks
+from studies.hard import report as hard_report
+from studies.hard import training as hard_training
 from studies.learning import plan, report, training, warm_starts
 from studies.tables import mean_curve
 
@@ -29,13 +39,14 @@ def run(options: argparse.Namespace) -> None:
         for job in plan.report_jobs(env, method, done)
     ]
     wanted += [job for env in options.env if env in plan.AMPLE_ENVS for job in plan.ample_jobs(env, done)]
+    wanted += [job for env in options.env for job in plan.archive_jobs(env, done)]
     if not options.only_tuning:
         jobs.run_all(wanted, training.play, options.results, options.jobs)
 
 
-def afresh(wanted: list[jobs.Job], cores: int) -> list[jobs.Job]:
+def afresh(wanted: list[jobs.Job], cores: int, play: Callable[[jobs.Job], jobs.Job] = training.play) -> list[jobs.Job]:
     with tempfile.TemporaryDirectory() as folder:  # so that no stored run stands in for a new one
-        return jobs.run_all(wanted, training.play, Path(folder, "results.jsonl"), cores)
+        return jobs.run_all(wanted, play, Path(folder, "results.jsonl"), cores)
 
 
 def compare(options: argparse.Namespace) -> None:
@@ -68,9 +79,38 @@ def warm_start(options: argparse.Namespace) -> None:
         warm_starts.write(env, plan.MODELS / env)
 
 
-def hard_tasks(options: argparse.Namespace) -> None:
-    from studies.hard import tasks  # only these need minigrid
+def write_reports(options: argparse.Namespace) -> None:
+    report.write(results.read(options.results))
+    hard_report.write(results.read(hard_plan.RESULTS))
 
+
+def hard(options: argparse.Namespace) -> None:
+    done, curves = results.read(hard_plan.RESULTS), {}
+    for env in options.env:
+        methods = {"rival": hard_plan.best_rival(env, done), "archive": "archive"}
+        wanted = [job for name in methods.values() for job in hard_plan.report_jobs(env, name, done, options.seeds)]
+        runs = list(map(hard_report.with_all_tokens, afresh(wanted, options.jobs, hard_training.play)))
+        curves[env] = {role: mean_curve([r for r in runs if r["method"] == name]) for role, name in methods.items()}
+        for role, curve in curves[env].items():
+            points = (f"{p['success']:.1%} at {p['all']:,.0f} tokens and {p['seconds']:.0f} s" for p in curve)
+            print(f"{env}, {methods[role]}:", ", ".join(points))
+
+    def as_lists(curve: list[dict[str, float]]) -> dict[str, list[float]]:
+        return {"tokens": [point["all"] for point in curve], "success": [point["success"] for point in curve]}
+
+    if options.json:
+        print(json.dumps({env: {role: as_lists(each) for role, each in both.items()} for env, both in curves.items()}))
+
+
+def hard_run(options: argparse.Namespace) -> None:
+    for stage in hard_plan.STAGES:
+        wanted = [job for env in options.env for job in stage(env, results.read(hard_plan.RESULTS))]
+        jobs.run_all(wanted, hard_training.play, hard_plan.RESULTS, options.jobs)
+    wanted = [job for method in hard_plan.PRETRAINED for job in hard_plan.pretrained_jobs(method)]
+    jobs.run_all(wanted, pretrained.play, hard_plan.RESULTS, options.jobs)
+
+
+def hard_tasks(options: argparse.Namespace) -> None:
     for name, task in tasks.TASKS.items():
         if options.warm_start and name in tasks.RECIPES:
             tasks.write_model(name)
@@ -86,22 +126,27 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--results", type=Path, default=plan.MODELS.with_name("results.jsonl"))
     commands, cores = parser.add_subparsers(required=True), len(os.sched_getaffinity(0))
-    names = ("run", "compare", "seconds", "warm-start", "report")
-    running, comparing, timing, warming, reporting = map(commands.add_parser, names)
+    names = ("run", "compare", "seconds", "warm-start", "report", "hard", "hard-run")
+    running, comparing, timing, warming, reporting, comparing_hard, running_hard = map(commands.add_parser, names)
+    comparing_hard.set_defaults(command=hard)
+    running_hard.set_defaults(command=hard_run)
     timing.set_defaults(command=seconds)
     running.set_defaults(command=run)
     comparing.set_defaults(command=compare)
     warming.set_defaults(command=warm_start)
-    reporting.set_defaults(command=lambda options: report.write(results.read(options.results)))
+    reporting.set_defaults(command=write_reports)
     for each in (running, timing, warming):
         each.add_argument("--env", nargs="+", choices=plan.ENVS, default=list(plan.ENVS))
-    for each in (running, comparing):
+    for each in (comparing_hard, running_hard):
+        each.add_argument("--env", nargs="+", choices=hard_plan.ENVS, default=list(hard_plan.ENVS))
+    for each in (comparing, comparing_hard):
+        each.add_argument("--seeds", type=seeds, default=[101, 102, 103], metavar="A,B,C")
+        each.add_argument("--json", action="store_true", help="end with one line that has the mean curves")
+    for each in (running, comparing, comparing_hard, running_hard):
         each.add_argument("--jobs", type=int, choices=range(1, cores + 1), default=min(cores, 2), help="runs at once")
     running.add_argument("--only-tuning", action="store_true")
     comparing.add_argument("--env", choices=plan.ENVS, required=True)
-    comparing.add_argument("--seeds", type=seeds, default=[101, 102, 103], metavar="A,B,C")
     comparing.add_argument("--methods", nargs="+", choices=plan.METHODS, default=["flat", "infotree-graph"])
-    comparing.add_argument("--json", action="store_true")
     checking = commands.add_parser("hard-tasks")
     checking.set_defaults(command=hard_tasks)
     checking.add_argument("--warm-start", action="store_true", help="first make their starting models anew")

@@ -18,7 +18,8 @@ Job = dict[str, Any]
 def run_all(jobs: list[Job], play: Callable[[Job], Job], path: Path, cores: int) -> list[Job]:
     """Play those that the file of results lacks, and return them all with their results."""
     done = results.read(path)
-    missing = [job for job in jobs if not any(results.answers(result, job) for result in done)]
+    distinct = [job for place, job in enumerate(jobs) if job not in jobs[:place]]
+    missing = [job for job in distinct if not any(results.answers(result, job) for result in done)]
     context = multiprocessing.get_context("spawn")
     free = context.SimpleQueue()
     for core in sorted(os.sched_getaffinity(0))[:cores]:

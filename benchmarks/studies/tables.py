@@ -1,5 +1,6 @@
 """Curves as figures with intervals, and those as the tables of a page."""
 
+import math
 import re
 from collections.abc import Iterable, Sequence
 from pathlib import Path
@@ -51,6 +52,28 @@ def mean_curve(runs: Sequence[Result]) -> list[dict[str, float]]:
         {axis: float(np.mean([point[axis] for point in points])) for axis in points[0]}
         for points in zip(*(run["curve"] for run in runs), strict=True)
     ]
+
+
+def shares(runs: Sequence[Result], rivals: Sequence[Result]) -> dict[str, float]:
+    """Return what the mean curve needs to reach the rivals' final success, over what theirs first needs for it."""
+    theirs = mean_curve(rivals)
+    own, rival = (first_at(curve, theirs[-1]["success"]) for curve in (mean_curve(runs), theirs))
+    return {axis: own[axis] / rival[axis] if own and rival and rival[axis] else math.inf for axis in theirs[0]}
+
+
+def shares_with_intervals(runs: list[Result], rivals: list[Result]) -> dict[str, str]:
+    """Each method's seeds are drawn again with replacement, and the middle 95% of the shares is kept."""
+    rng = np.random.default_rng(0)
+    drawn = [shares(*(rng.choice(each, len(each)) for each in (runs, rivals))) for _ in range(2000)]
+
+    def shown(share: float) -> str:
+        return f"{share:.2f}" if share < math.inf else "never"
+
+    ends = {axis: np.quantile([each[axis] for each in drawn], (0.025, 0.975), method="nearest") for axis in drawn[0]}
+    return {
+        axis: f"{shown(share)} ({' to '.join(map(shown, ends[axis]))})" if ends[axis][0] < math.inf else "never"
+        for axis, share in shares(runs, rivals).items()
+    }
 
 
 def fill(page: Path, tables: dict[str, str]) -> None:

@@ -1,7 +1,8 @@
-"""The study's page shows its stored runs, and its command trains afresh. What is learnt is not tested."""
+"""The studies' pages show their stored runs, and their commands train afresh. What is learnt is not tested."""
 
 import importlib
 import json
+import re
 import shutil
 import subprocess
 import sys
@@ -13,13 +14,14 @@ from tests.manual import ROOT
 pytestmark = pytest.mark.slow
 
 
-def test_the_page_has_the_tables_of_the_stored_runs(tmp_path):
+def test_the_pages_have_the_tables_of_the_stored_runs(tmp_path):
     shutil.copytree(ROOT / "benchmarks", tmp_path / "benchmarks")
-    page, text = tmp_path / "docs" / "study.md", (ROOT / "docs" / "study.md").read_text()
-    page.parent.mkdir()
-    page.write_text(text.replace("±", "?"))
+    texts = {name: (ROOT / "docs" / name).read_text() for name in ("study.md", "hard-study.md")}
+    (tmp_path / "docs").mkdir()
+    for name, text in texts.items():
+        (tmp_path / "docs" / name).write_text(re.sub(r"(?m)^\|.*±.*$", "?", text))
     subprocess.run([sys.executable, tmp_path / "benchmarks" / "study.py", "report"], check=True)
-    assert page.read_text() == text
+    assert {name: (tmp_path / "docs" / name).read_text() for name in texts} == texts
 
 
 def test_compare_gives_both_curves_at_equal_tokens():
@@ -37,3 +39,21 @@ def test_a_solver_wins_each_hard_task(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "benchmarks")
     tasks = importlib.import_module("studies.hard.tasks")
     assert [tasks.solver_success(name, 5) for name in tasks.TASKS] == [1, 1, 1]
+
+
+def test_hard_gives_the_curves_of_the_rival_and_the_archive(monkeypatch, capsys):
+    monkeypatch.syspath_prepend(ROOT / "benchmarks")
+    study = importlib.import_module("study")
+
+    def three_steps(jobs, cores, play):
+        return [job | play(job | {"options": job["options"] | {"max_steps": 3}}) for job in jobs]
+
+    monkeypatch.setattr(study, "afresh", three_steps)
+    monkeypatch.setattr(study.hard_plan, "UNSEEN", {"lake": 8})
+    monkeypatch.setattr("sys.argv", ["study.py", "hard", "--env=lake", "--seeds=101", "--json"])
+    study.main()
+    curves = json.loads(capsys.readouterr().out.splitlines()[-1])["lake"]
+    assert list(curves) == ["rival", "archive"]
+    for curve in curves.values():
+        assert len(curve["tokens"]) == len(curve["success"]) == 4
+        assert curve["tokens"][0] == 0 < curve["tokens"][-1]

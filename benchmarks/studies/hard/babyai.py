@@ -26,6 +26,8 @@ _FINISHING_MOVE = {"pick": "pickup", "open": "toggle"}  # "go to" is done as soo
 class Levels(gymnasium.Wrapper):
     """One of the named levels, by the seed. A win pays 1, where BabyAI's own reward falls with each step."""
 
+    uses_global_random = False
+
     def __init__(self, names: tuple[str, ...], turns: int) -> None:
         self._names, self._turns = names, turns
         super().__init__(self._level(0))
@@ -61,6 +63,11 @@ def _describe(env: Any, _: Any) -> str:
         offset = [at - own for at, own in zip(place, level.agent_pos, strict=True)]
         lines += [name, f"ahead {level.dir_vec @ offset}", f"aside {level.right_vec @ offset}"]
     return "".join(f"{line}\n" for line in lines)
+
+
+def observation_and_doors(env: Any, observation: str) -> Hashable:
+    """Return a state key that has what the text leaves out: whether each door is open."""
+    return observation, tuple(cell.is_open for cell in env.unwrapped.grid.grid if cell and cell.type == "door")
 
 
 def _position(env: Any) -> Hashable:

@@ -3,7 +3,7 @@
 import itertools
 import random
 from collections.abc import Hashable
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import gymnasium
@@ -19,6 +19,8 @@ SIZE = 11
 class FarLake(gymnasium.Wrapper):
     """A map of Gymnasium's generator, with a start and a goal whose shortest path has one of the given `lengths`."""
 
+    uses_global_random = False
+
     def __init__(self, lengths: range) -> None:
         self._lengths = lengths
         super().__init__(self._lake(0))
@@ -28,16 +30,21 @@ class FarLake(gymnasium.Wrapper):
         return self.env.reset(seed=seed)
 
     def _lake(self, seed: int | None) -> gymnasium.Env:
-        rng = random.Random(seed)
-        ice = "".join(generate_random_map(SIZE, 0.8, seed)).replace("S", "F").replace("G", "F")
-        while True:
-            start, goal = rng.sample(range(SIZE**2), 2)
-            squares = "".join("S" if n == start else "G" if n == goal else each for n, each in enumerate(ice))
-            if distance.__wrapped__(HARD, (squares.encode(), divmod(start, SIZE))) in self._lengths:
-                break
+        squares = _squares(self._lengths, seed)
         lake = FrozenLakeEnv(desc=[squares[row : row + SIZE] for row in range(0, SIZE**2, SIZE)], is_slippery=False)
         lake.shared_attributes = ("P", "desc", "initial_state_distrib")
         return gymnasium.wrappers.TimeLimit(lake, 30)
+
+
+@lru_cache(maxsize=4096)  # finding a far goal takes as long as playing an episode
+def _squares(lengths: range, seed: int | None) -> str:
+    rng = random.Random(seed)
+    ice = "".join(generate_random_map(SIZE, 0.8, seed)).replace("S", "F").replace("G", "F")
+    while True:
+        start, goal = rng.sample(range(SIZE**2), 2)
+        squares = "".join("S" if n == start else "G" if n == goal else each for n, each in enumerate(ice))
+        if distance.__wrapped__(HARD, (squares.encode(), divmod(start, SIZE))) in lengths:
+            return squares
 
 
 def _make(lengths: range) -> gymnasium.Env:

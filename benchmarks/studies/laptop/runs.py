@@ -5,11 +5,12 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
 import yaml
-from transformers import AutoModelForCausalLM, AutoTokenizer, TrainerCallback, TrainerState
+from transformers import AutoModelForCausalLM, AutoTokenizer, TrainerState
 
 from infotree.agents import Agent, ChatFormat, TransformersPolicy
 from infotree.envs.adapters import TextEnv
@@ -18,6 +19,7 @@ from infotree.evaluation import evaluate
 from infotree.search import load_trees
 from infotree.train.script import build_trainer
 
+from ..curves import StopAt
 from ..jobs import Job
 
 ROOT = Path(__file__).parents[3]
@@ -35,9 +37,13 @@ def load(name: str) -> tuple[Any, Any]:
 
 
 def success(model: Any, tokenizer: Any, part: str, temperature: float = SETTINGS["temperature"]) -> float:
+    return success_on(MAPS[part], model, tokenizer, temperature)
+
+
+def success_on(seeds: Sequence[int], model: Any, tokenizer: Any, temperature: float = SETTINGS["temperature"]) -> float:
     chat = ChatFormat(tokenizer, system_prompt=SETTINGS["system_prompt"])
     agent = Agent(TransformersPolicy(model, tokenizer), chat, SETTINGS["max_completion_length"], temperature)
-    env = TextEnv(make_lake(), MAPS[part], max_turns=SETTINGS["max_turns"])
+    env = TextEnv(make_lake(), seeds, max_turns=SETTINGS["max_turns"])
     with tempfile.TemporaryDirectory() as folder:
         return evaluate(env, agent, folder, concurrency=100)["scores"]["mean@1"]["value"]
 
@@ -73,7 +79,7 @@ def to_a_token_budget(job: Job) -> Job:
         options |= {"max_steps": 1000, "eval_strategy": "no", "eval_on_start": False, "save_strategy": "no"}
         flags = [word for name, value in options.items() for word in (f"--{name}", str(value))]
         trainer = build_trainer(["--config", str(CONFIG), *flags, "--disable_tqdm", "true"])
-        trainer.add_callback(_StopAt(job["tokens"]))
+        trainer.add_callback(StopAt(job["tokens"]))
         trainer.train()
         score = success(trainer.model, trainer.processing_class, job["part"])
     return {"curve": [_spent(trainer.state.log_history) | {"success": score}]}
@@ -82,12 +88,3 @@ def to_a_token_budget(job: Job) -> Job:
 def _spent(logs: list[dict[str, float]]) -> Job:
     steps = [log for log in logs if "tokens/sampled" in log]
     return {"steps": len(steps), "tokens": sum(log["tokens/sampled"] for log in steps)}
-
-
-class _StopAt(TrainerCallback):
-    def __init__(self, tokens: int) -> None:
-        self.left = tokens
-
-    def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, float], **_: Any) -> None:
-        self.left -= logs.get("tokens/sampled", 0)
-        control.should_training_stop |= self.left <= 0

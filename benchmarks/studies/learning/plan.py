@@ -6,7 +6,7 @@ from statistics import fmean
 from typing import Any
 
 from ..jobs import Job
-from ..results import Result, answers
+from ..results import Result, found
 from ..tables import mean_of_curve
 
 MODELS = Path(__file__).with_name("models")
@@ -95,5 +95,5 @@ def ample_jobs(env: str, done: Sequence[Result]) -> list[Job]:
     return [job(env, "flat", setting, seed, "report") for seed in REPORT_SEEDS]
 
 
-def found(jobs: Sequence[Job], done: Sequence[Result]) -> list[Result]:
-    return [run for run in done if any(answers(run, job) for job in jobs)]
+def archive_jobs(env: str, done: Sequence[Result]) -> list[Job]:
+    return [job(env, "flat", tuned(env, "flat", done) | {"archive": True}, seed, "report") for seed in REPORT_SEEDS]

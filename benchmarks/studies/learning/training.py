@@ -9,7 +9,7 @@ from infotree.envs.adapters import TextEnv
 from infotree.executors import LocalExecutor
 from infotree.search import GroupAdvantage, Strategy
 
-from ..curves import learning_curve
+from ..curves import Run
 from ..jobs import Job
 from ..paper.remembering import Remembering
 from .games import GAMES
@@ -23,7 +23,7 @@ def play(job: Job) -> Job:
     if game := GAMES.get(job["env"]):
         options |= {"history_turns": game.history_turns, "state_key": game.state_key}
     strategy = _ablate(options.pop("ablate", None), options)
-    return {"curve": learning_curve(MODELS / job["env"], envs, options, strategy)}
+    return {"curve": Run(MODELS / job["env"], envs, options, strategy).train()}
 
 
 def _ablate(part: str | None, options: dict[str, Any]) -> Strategy | None:

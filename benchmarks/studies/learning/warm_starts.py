@@ -58,7 +58,7 @@ def imitate(
     model = LlamaForCausalLM(LlamaConfig(vocab_size=len(tokenizer), max_position_embeddings=512, **sizes, **ids))
     chat = ChatFormat(tokenizer)
     for blunders, steps in lessons:
-        examples = [each for episode in played for each in _examples(game, episode, blunders, tokenizer, chat)]
+        examples = [each for episode in played for each in examples_of(game, episode, blunders, tokenizer, chat)]
         fine_tune(model, examples, steps, rng)
     model.save_pretrained(folder)
     tokenizer.save_pretrained(folder)
@@ -86,7 +86,7 @@ def _tokenizer(game: Game, played: list[Episode]) -> Any:
     return PreTrainedTokenizerFast(tokenizer_object=backend, eos_token=_END, pad_token=_END, chat_template=_TEMPLATE)
 
 
-def _examples(
+def examples_of(
     game: Game, episode: Episode, blunders: float, tokenizer: Any, chat: ChatFormat
 ) -> Iterator[tuple[torch.Tensor, ...]]:
     """Each turn, in the view that an agent would have, with the teacher's chance of each move."""
