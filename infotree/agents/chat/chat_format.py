@@ -219,7 +219,7 @@ class ChatFormat(TurnFormat):
             text, named = text + "".join(tool_call(name, **arguments) for name, arguments in named), []
         written, stop = self._template.as_sampled(text, named)
         end = self._template.stops[stop] if stop else self._tokenizer.eos_token_id
-        return (*self._encoder.encode(written, self._template.opening[-1:]), end)
+        return (*self._encoder.encode(written, self._template.opening), end)
 
     def action(self, text: str, tools: Tools) -> str:
         """Convert a turn's text to an action: drop the reasoning, and rewrite calls in the environment's format."""

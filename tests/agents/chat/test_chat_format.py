@@ -305,3 +305,10 @@ def test_each_token_has_the_characters_that_it_wrote(text, cut, widths):
     chat = ChatFormat(tokenizer := tokenizer_of("qwen2_5"))
     ids = tokenizer.encode(text, add_special_tokens=False)[:cut]
     assert chat.widths(ids, chat.text(ids)) == widths
+
+
+def test_a_given_turn_is_encoded_after_the_whole_control_token_that_ends_the_prompt():
+    core = Tokenizer(models.WordLevel({"?": 0, "left": 1}, unk_token="?"))  # it would read ">left" as one unknown word
+    template = "{% for message in messages %}{{ message.content }}<|end|>{% endfor %}"
+    tokenizer = PreTrainedTokenizerFast(tokenizer_object=core, eos_token="<|end|>", chat_template=template)
+    assert ChatFormat(tokenizer)._turn_ids("left", []) == (1, tokenizer.eos_token_id)
