@@ -15,11 +15,12 @@ pytestmark = pytest.mark.slow
 
 
 def test_the_pages_have_the_tables_of_the_stored_runs(tmp_path):
-    shutil.copytree(ROOT / "benchmarks", tmp_path / "benchmarks")
+    for folder in ("benchmarks", "configs"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
     texts = {name: (ROOT / "docs" / name).read_text() for name in ("study.md", "hard-study.md")}
     (tmp_path / "docs").mkdir()
     for name, text in texts.items():
-        (tmp_path / "docs" / name).write_text(re.sub(r"(?m)^\|.*±.*$", "?", text))
+        (tmp_path / "docs" / name).write_text(re.sub(r"(?s)(?<=-->\n)\|.*?(?=<!-- end)", "?", text))
     subprocess.run([sys.executable, tmp_path / "benchmarks" / "study.py", "report"], check=True)
     assert {name: (tmp_path / "docs" / name).read_text() for name in texts} == texts
 
