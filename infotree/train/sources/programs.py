@@ -16,12 +16,12 @@ from infotree.train.sources.base import BatchReport
 from infotree.train.sources.environments import EnvSource, ready_for_run
 
 _REFUSED = {
-    **EnvSource.rules.refused,
     "the program gives the one reward": "reward_weights multi_objective_aggregation shaped_rewards",
     "max_turns is the cap on the program's calls": "max_tool_calling_iterations",
     "the program chooses what the model sees": "history_turns",
     "tasks are the rows of a data set": "train_seeds eval_seeds",
     "the program draws its own random numbers": "shared_luck",
+    **EnvSource.rules.refused,  # last, since the first reason that fits is given
 }
 _MANY_DROPPED = 0.1  # of a step's episodes
 
@@ -29,7 +29,7 @@ _MANY_DROPPED = 0.1  # of a step's episodes
 class ProgramSource(EnvSource):
     """Takes tasks from the rows of a data set, and plays each by running `program(row, endpoint)`."""
 
-    rules = SourceRules("an agent program", dict(reversed(_REFUSED.items())))  # the first reason that fits is given
+    rules = SourceRules("an agent program", _REFUSED)
 
     def __init__(self, program: Callable[..., Any], rows: Any, eval_rows: Any, args: InfoTreeConfig) -> None:
         self._env_of = partial(ProgramEnv, program)
