@@ -6,8 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import gymnasium
-from tqdm.auto import tqdm
-from transformers import PrinterCallback, TrainerCallback, set_seed
+from transformers import set_seed
 
 from infotree import storage
 from infotree.demo.demonstrations import demonstrate
@@ -38,7 +37,6 @@ def run_demo(output_dir: Path, seed: int, steps: int, warm_steps: int = 900, hel
         use_cpu=True,
         logging_steps=1,
         save_strategy="no",
-        disable_tqdm=True,
         **plain_passes,
     )
     # The tasks need neither NumPy nor SymPy, and an interpreter without them forks faster.
@@ -55,10 +53,7 @@ def run_demo(output_dir: Path, seed: int, steps: int, warm_steps: int = 900, hel
         print(f"A transformer of {model.num_parameters():,} parameters imitates a teacher who makes mistakes.")
         imitate(model, tokenizer, demonstrations, env.reset(seed=seed)[1]["tools"], warm_steps, seed)
 
-        trainer = InfoTreeTrainer(
-            model, env, args, eval_env=unseen, processing_class=tokenizer, callbacks=[_Progress()]
-        )
-        trainer.remove_callback(PrinterCallback)
+        trainer = InfoTreeTrainer(model, env, args, eval_env=unseen, processing_class=tokenizer)
         before = trainer.evaluate()["eval_success_rate"]
         print(f"It solves {before:.1%} of {heldout} unseen tasks. Now it learns from rewards alone.")
         trainer.train()
@@ -71,17 +66,3 @@ def run_demo(output_dir: Path, seed: int, steps: int, warm_steps: int = 900, hel
     storage.write_json(output_dir / "summary.json", summary)
     print(f"Success on {heldout} unseen tasks: {before:.1%} before, {after:.1%} after ({seconds:.0f} s).")
     return summary
-
-
-class _Progress(TrainerCallback):
-    def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        self.bar = tqdm(total=state.max_steps, desc="Tree training", mininterval=1)
-
-    def on_log(self, args: Any, state: Any, control: Any, logs: dict[str, float], **_: Any) -> None:
-        if "success_rate" in logs:
-            won, mixed = logs["success_rate"], logs["tree/mixed_ratio"]
-            self.bar.set_postfix_str(f"leaves won {won:.0%}, trees mixed {mixed:.0%}", refresh=False)
-            self.bar.update()
-
-    def on_train_end(self, args: Any, state: Any, control: Any, **_: Any) -> None:
-        self.bar.close()

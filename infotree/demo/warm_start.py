@@ -80,7 +80,7 @@ def fine_tune(model: Any, examples: Sequence[tuple[torch.Tensor, ...]], steps: i
     optimizer = torch.optim.AdamW(model.parameters(), lr=4e-3, betas=(0.9, 0.98), fused=True)
     schedule = get_cosine_schedule_with_warmup(optimizer, steps // 20, steps)
     model.train()
-    for _ in trange(steps, desc="Warm start", mininterval=1):
+    for _ in trange(steps, desc="Warm start", mininterval=1, disable=None):
         ids, labels = (
             torch.nn.utils.rnn.pad_sequence(list(column), batch_first=True, padding_value=pad)
             for column, pad in zip(zip(*generator.choices(examples, k=24), strict=True), (0, -100), strict=True)

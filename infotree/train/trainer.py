@@ -38,8 +38,12 @@ from infotree.train.config.plan import SourceRules, describe, make_plan, pass_on
 from infotree.train.drop_in.arguments import NOT_BOTH, check_trl_arguments, takes_reward_funcs_second
 from infotree.train.drop_in.source import DropInSource
 from infotree.train.learners.state import LearnedState
+from infotree.train.outputs.best_model import SaveBest, check_best_metric, loaded_step
+from infotree.train.outputs.console import Console, library_bars_only_on_a_terminal
 from infotree.train.outputs.earlier_runs import SetAside
+from infotree.train.outputs.metrics_log import MetricsLog
 from infotree.train.outputs.plan_file import SavePlan
+from infotree.train.outputs.run_warnings import RunWarnings
 from infotree.train.packing.rows import Row, rows_of
 from infotree.train.rollouts.batch import Batch, BatchRequest, batch_metrics, grow_batch
 from infotree.train.rollouts.batch_advantages import credit_over_batch
@@ -51,11 +55,12 @@ from infotree.train.sources.environments import EnvSource
 from infotree.train.sources.order import task_indices
 from infotree.train.sources.programs import ProgramSource
 from infotree.train.trl_seams.checkpointing import RunState
+from infotree.train.trl_seams.renamed_weights import RenamedWeightsTrainer
 from infotree.train.trl_seams.row_trainer import RowTrainer
 from infotree.train.trl_seams.vllm import WeightSync
 
 
-class InfoTreeTrainer(RowTrainer):
+class InfoTreeTrainer(RenamedWeightsTrainer, RowTrainer):
     """A `GRPOTrainer` that grows a tree of episodes for each task, and trains on the tokens that the model sampled.
 
     Give it `env`, or `agent` and `train_dataset`, or TRL's `reward_funcs` and `train_dataset`. The arguments that are
@@ -79,6 +84,7 @@ class InfoTreeTrainer(RowTrainer):
     eval_env: Any
 
     @takes_reward_funcs_second
+    @library_bars_only_on_a_terminal()
     def __init__(
         self,
         model: Any,
@@ -117,6 +123,7 @@ class InfoTreeTrainer(RowTrainer):
         args, self._known_values = plan.args, self._users_config._values()  # to notice the user's later edits
         if (args.eval_strategy != "no" or args.eval_on_start) and eval_env is None and eval_dataset is None:
             raise ValueError("Evaluation during training needs an eval_env, or else an eval_dataset.")
+        check_best_metric(args, eval_dataset)
         self._source = source = make_source(args)
         if source.task_count is None and (plan.strategy.chooser or plan.strategy.resample):
             raise ValueError("resample, and a strategy that chooses its tasks, need a train_dataset of known length.")
@@ -124,17 +131,20 @@ class InfoTreeTrainer(RowTrainer):
             raise ValueError("archive returns to earlier tasks, so it needs a train_dataset of known length.")
         self._archive = ArchiveTraining(plan, self._agent) if args.archive else None
         self._set_aside = SetAside(lambda: [name for name, _ in named(self.env)])
+        self._console, warnings = Console(), RunWarnings(args)
+        self._metrics_log = MetricsLog([self._console.see, warnings.see])
         super().__init__(
             model,
             args,
             source.batches_per_epoch,
             processing_class=processing_class,
-            callbacks=[self._set_aside, SavePlan(), *(callbacks or [])],
+            callbacks=[self._set_aside, SavePlan(), self._metrics_log, warnings, SaveBest(), *(callbacks or [])],
             optimizers=optimizers,
             quantization_config=quantization_config,
             peft_config=peft_config,
             **source.trl_arguments,
         )
+        self._console.take_over(self.callback_handler.callbacks)
         source.attach(self)
         args.plan_summary = {"strategy": describe(plan.strategy), "envs": source.describe()}
         self.env, self.eval_env, self.chat = source.env, source.eval_env, source.chat
@@ -149,12 +159,17 @@ class InfoTreeTrainer(RowTrainer):
         self._learned = LearnedState(plan.strategy, args, args.allocator, args.allocator_refit_steps)
         self.strategy = self._learned.attach(self.model, self.evaluating, self._group.gather)
         self._weights_version = 0  # of the weights that sampled the present batch
+        self._best_step: int | None = None  # whose weights `load_best_model_at_end` has put back
 
+    @library_bars_only_on_a_terminal()
     def train(self, resume_from_checkpoint: str | bool | None = None, *args: Any, **kwargs: Any) -> Any:
         """Train the model. `resume_from_checkpoint` is a checkpoint's folder, or True for the newest one."""
         self._pass_on_edits()
-        with closing(self._sampler):
-            return super().train(resume_from_checkpoint, *args, **kwargs)
+        self._best_step = None
+        with closing(self._sampler), closing(self._console), closing(self._metrics_log):
+            result = super().train(resume_from_checkpoint, *args, **kwargs)
+        self._best_step = loaded_step(self.args, self.state)
+        return result
 
     def roll_out(self, batch: int) -> list[list[Row]]:
         """Grow, scale and save the run's batch of that number, and return its rows for each optimiser step."""
@@ -169,12 +184,6 @@ class InfoTreeTrainer(RowTrainer):
         report = self._report(sampled, "trees")
         self.record(report.metrics | self._teach_strategy(sampled, batch))
         imitated = self._imitated_rows(sampled, report.metrics["turns/sampled"])
-        if (share := report.metrics["truncated/token_limit"]) > 0.5:
-            args._warn_once(
-                f"{share:.0%} of this step's episodes ran out of tokens, so there is little to learn from. Raise "
-                f"max_completion_length (now {args.max_completion_length}), as far as the model's context allows.",
-                topic="token_limit",
-            )
         # Only now, so that the strategy has learned from these trees, and does not change while the next ones grow.
         if args.async_steps and (batch + 1) * args._steps_per_batch < self.state.max_steps:
             assert isinstance(self._sampler, ServerSampler)
@@ -204,13 +213,19 @@ class InfoTreeTrainer(RowTrainer):
         count = count_tasks(env)
         starts = starts_of(env, range(count), tree_seeds(count, self.args.seed, "eval"))
         independent = Strategy(self.strategy.budget.independent(self.num_generations_eval), estimator=GroupAdvantage())
-        batch = self._sampler.sample(BatchRequest(env, lambda _: starts, independent), self.state.global_step)
+        version = self._best_step or self.state.global_step
+        batch = self._sampler.sample(BatchRequest(env, lambda _: starts, independent), version)
         report = self._report(batch, self._source.evaluation_folder(metric_key_prefix))
         metrics = {f"{metric_key_prefix}_{name}": value for name, value in report.metrics.items()}
         self.write_metrics(metrics)
         self._set_aside.note_evaluation()
         return EvalLoopOutput(predictions=None, label_ids=None, metrics=metrics, num_samples=count)
 
+    def write_metrics(self, metrics: dict[str, float]) -> None:
+        if self.is_world_process_zero():
+            self._metrics_log.add(Path(self.args.output_dir), self.state.global_step, metrics)
+
+    @library_bars_only_on_a_terminal()
     def save_model(self, output_dir: str | None = None, _internal_call: bool = False) -> None:
         """Save the model to this folder, or to the config's `output_dir`."""
         self._pass_on_edits()

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from math import isnan, nan, sqrt
 from typing import Any
 
+from infotree.envs.graders.shaping import has_failed
 from infotree.errors import ForkError
 from infotree.search.records.informativeness import contrast, coverage, novelty
 from infotree.search.tree import Tree
@@ -41,6 +42,9 @@ def _tally_outcomes(tree: Tree, totals: Any) -> None:
     cut_off = [end.reward for end in ends if end.ending != "answer" and not end.is_win]
     finished = [end.reward for end in ends if end.ending == "answer" or end.is_win]
     totals.update(cutoff_pays=bool(cut_off and finished) and max(cut_off) > max(finished))
+    for node in tree.nodes[1:]:
+        if node.turn.tool_calls > tree.nodes[node.parent or 0].turn.tool_calls:
+            totals.update(calling=1, failing=has_failed(node.turn.observation))
     if tree.rescue:
         totals.update(rescues=1, rescued=tree.is_mixed)
     for leaf, end in zip(tree.leaves, ends, strict=True):
@@ -59,6 +63,7 @@ def summarise(totals: Counter[str]) -> dict[str, float]:
     occasional = {
         "tree/acceptance_rate": 1 - mean("rolled_back", "speculated"),
         "truncated/paid_best": mean("cutoff_pays", "trees") or nan,
+        "tools/failure_frequency": mean("failing", "calling"),
         "failures/forks": totals["unforked"] or nan,
         "rescue/success_rate": mean("rescued", "rescues"),
         "rescue/share": mean("rescues", "trees") or nan,
@@ -70,6 +75,7 @@ def summarise(totals: Counter[str]) -> dict[str, float]:
         "reward": mean("reward"),
         "reward_std": sqrt(max(mean("square") - mean("reward") ** 2, 0.0)),
         "success_rate": mean("wins"),
+        "tree/count": totals["trees"],
         "tree/mixed_ratio": mean("mixed", "trees"),
         "tree/leaves": mean("leaves", "trees"),
         "tree/depth": mean("depth"),

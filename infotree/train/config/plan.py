@@ -73,6 +73,8 @@ def make_plan(
         strategy = _adopt(args, own_strategy)
     if args.loss_type == "cispo" and args.epsilon_high is None:
         args.epsilon_high = _CISPOS_BOUND
+    if args.save_strategy == "best" and args.metric_for_best_model is None:  # evaluation has no loss to go by
+        args.metric_for_best_model, args.greater_is_better = "reward", args.greater_is_better is not False
     args._note_filled_in(before)
     _check_combinations(args, strategy, peft_config)
     if args.process_index == 0 and (notice := bias_notice(strategy, strategy._preset_name)):

@@ -1,13 +1,14 @@
 import json
 import math
 import re
+from dataclasses import replace
 from pathlib import Path
 
 import pytest
 
 from infotree.search import Tree, load_trees, save_trees
 from infotree.search.records.tallies import summarise, tally
-from tests.search.trees import SumEnv, add_or_answer, end, search_of, worked_tree
+from tests.search.trees import SumEnv, add_or_answer, end, search_of, step, worked_tree
 
 
 @pytest.fixture
@@ -81,6 +82,8 @@ def test_metrics_add_up_across_batches():
             "reward": -0.6,
             "reward_std": 0.8,
             "success_rate": 0.2,
+            "tools/failure_frequency": 0,
+            "tree/count": 2,
             "tree/mixed_ratio": 0.5,
             "tree/leaves": 2.5,
             "tree/depth": 1.4,
@@ -101,6 +104,13 @@ def test_metrics_add_up_across_batches():
         }
     )
     assert math.isnan(summarise(tally([]))["reward"])
+
+
+def test_a_failed_call_counts_once_however_many_leaves_share_it():
+    tree, failed = Tree("calls"), replace(step(2), observation="1\nTraceback (most recent call last):\nKeyError: 2")
+    _, shared, _ = tree.add_rollout(tree.root, [replace(step(1), observation="No Error here."), failed, end(1)])
+    tree.add_rollout(shared, [step(3), replace(step(3), observation="Error: a user's reply to no call."), end(-1)])
+    assert summarise(tally([tree]))["tools/failure_frequency"] == 1 / 3
 
 
 def test_a_half_written_last_line_is_passed_over_with_a_warning(tmp_path, caplog):
