@@ -4,7 +4,7 @@ import threading
 
 import pytest
 import torch
-from peft import LoraConfig
+from peft import LoraConfig, get_peft_model
 
 from infotree.search import load_trees
 from tests.train import programs, toys
@@ -61,6 +61,18 @@ def test_the_sampler_follows_lora(url, model, tmp_path):
     trainer.train()
     assert_on_policy(trainer.state.log_history, 3)
     assert tiny.widest_gap(tiny.load(model), trees_of(tmp_path / "trees", 2), 1.2) > MOVED
+
+
+@pytest.mark.parametrize("lora", [LoraConfig(), None])
+def test_a_colocated_engine_samples_with_the_adapter_that_a_run_starts_from(model, tmp_path, lora):
+    first = get_peft_model(tiny.load(model), LoraConfig(r=4, lora_alpha=32, init_lora_weights=False))
+    first.save_pretrained(tmp_path / "first")
+    tiny.make_trainer(
+        tmp_path / "run", str(tmp_path / "first"), None, {"peft_config": lora}, prompts_per_step=1
+    ).train()
+    trees = trees_of(tmp_path / "run/trees", 0)
+    assert tiny.widest_gap(first, trees) < SAME
+    assert tiny.widest_gap(tiny.load(model), trees) > MOVED
 
 
 def test_a_colocated_engine_is_sized_for_rollouts(model, tmp_path):

@@ -9,11 +9,13 @@ import yaml
 from trl import get_peft_config
 
 from infotree import gpu
+from infotree.agents.policies.loading import check_model, naming_missing_folder
 from infotree.train import script
 from infotree.train.config.options import CHECKPOINTING
 from infotree.train.memory.advice import Changes, changes_that_fit
 from infotree.train.memory.estimate import GIB, Workload, fits, peak, phases, total, vllm_needs
 from infotree.train.memory.shape import Shape
+from infotree.train.trl_seams.adapters import SavedAdapter
 
 
 def report_memory(
@@ -59,9 +61,12 @@ def workload_of(
     loading = {"revision": model.model_revision, "dtype": model.dtype} | (args.model_init_kwargs or {})
     use_peft, model.use_peft = model.use_peft, True  # LoRA may be the remedy
     adapter = get_peft_config(model)
-    shape = Shape.of(
-        model.model_name_or_path, adapter, revision=loading["revision"], trust_remote_code=args.trust_remote_code
-    )
+    name, revision = model.model_name_or_path, loading["revision"]
+    check_model(name)
+    if saved := SavedAdapter.find(name, adapter if use_peft else None, revision):
+        name, adapter, revision = saved.base, replace(saved.config, inference_mode=False), saved.base_revision
+    with naming_missing_folder(name):
+        shape = Shape.of(name, adapter, revision=revision, trust_remote_code=args.trust_remote_code)
     if use_peft and shape.adapter is None:
         raise ValueError("LoRA finds nothing to adapt in this model. Name its layers in lora_target_modules.")
     fsdp = bool(args.fsdp) or launch.get("distributed_type") == "FSDP"

@@ -9,18 +9,26 @@ from unittest.mock import patch
 
 import torch
 from transformers import PreTrainedConfig
-from trl import GRPOConfig
+from trl import GRPOConfig, GRPOTrainer
 from trl.kernels import chunked_logprob
 from trl.trainer import grpo_trainer, utils
 
 from infotree import gpu
+from infotree.agents.policies.loading import check_model, naming_missing_folder
+from infotree.train.trl_seams.adapters import SavedAdapter
 
 logger = logging.getLogger(__name__)
 
+_HUB_OPTIONS = ("token", "cache_dir", "local_files_only", "proxies")
+
 
 @contextmanager
-def on_one_device(model: Any, args: GRPOConfig, has_adapter: bool) -> Iterator[None]:
-    """Keep `GRPOTrainer.__init__` from spreading a model and its reference over all the GPUs that a process sees."""
+def loading_models(trainer: GRPOTrainer, model: Any, args: GRPOConfig, arguments: dict[str, Any]) -> Iterator[None]:
+    """Hold this around `GRPOTrainer.__init__`, which is to get `arguments` as this function leaves them.
+
+    It keeps a model and its reference from spreading over all the GPUs that a process sees, and loads saved adapters.
+    """
+    has_adapter = arguments.get("peft_config") is not None
     _check_device(args)
     if not isinstance(model, str):
         _refuse_spread(model)
@@ -29,7 +37,12 @@ def on_one_device(model: Any, args: GRPOConfig, has_adapter: bool) -> Iterator[N
             "With beta above 0, set fsdp_cpu_ram_efficient_loading to false in accelerate's config. "
             "The reference model would have no weights on all processes but the first."
         )
-    _check_quantisation(model, args)
+    _check_names(model, arguments.get("reward_funcs"), args)
+    revision = (args.model_init_kwargs or {}).get("revision")
+    if saved := SavedAdapter.find(model, arguments.get("peft_config"), revision):
+        saved.check_output(args.output_dir)
+        arguments["peft_config"] = None  # or TRL would add a second adapter
+    _check_quantisation(saved.base if saved else model, args)
     if args.n_gpu > 1:
         logger.warning(
             "This process uses one of its %d GPUs. To use them all, start it with `accelerate launch --multi_gpu`.",
@@ -38,12 +51,16 @@ def on_one_device(model: Any, args: GRPOConfig, has_adapter: bool) -> Iterator[N
         args._n_gpu = 1  # or transformers turns to DataParallel, which TRL refuses
     create = grpo_trainer.create_model_from_path
 
-    def load(*names: Any, **options: Any) -> Any:
-        _refuse_spread(loaded := create(*names, **{"device_map": None} | options))
+    def load(name: str, **options: Any) -> Any:
+        options = {"device_map": None} | options
+        with naming_missing_folder(saved.base if saved else name):
+            _refuse_spread(loaded := saved.load(create, **options) if saved else create(name, **options))
         return loaded
 
     with patch.object(grpo_trainer, "create_model_from_path", load):
         yield
+    if saved:
+        saved.claim(trainer.model)
 
 
 def zero_dropout_rates(model: torch.nn.Module) -> None:
@@ -57,6 +74,18 @@ def zero_dropout_rates(model: torch.nn.Module) -> None:
 def logits_tile() -> tuple[int, int]:
     """Return how many positions, and how many vocabulary entries, TRL's fused head holds logits for at once."""
     return chunked_logprob.TOKEN_CHUNK_SIZE, utils._CHUNKED_LOGPROB_CHUNK_SIZE
+
+
+def _check_names(model: Any, graders: Any, args: GRPOConfig) -> None:
+    """Refuse a missing model before any other loads. TRL turns to the reward models only after the policy."""
+    if isinstance(model, str) and not (args.model_init_kwargs or {}).get("subfolder"):
+        check_model(model)
+    source = {name: value for name, value in (args.model_init_kwargs or {}).items() if name in _HUB_OPTIONS}
+    for grader in graders if isinstance(graders, list) else [graders]:
+        if isinstance(grader, str):
+            check_model(grader, "reward model")
+            with naming_missing_folder(grader, "reward model"):
+                PreTrainedConfig.get_config_dict(grader, **source)
 
 
 def _check_device(args: GRPOConfig) -> None:

@@ -27,7 +27,7 @@ from infotree.train.config.options import InfoTreeConfig
 from infotree.train.packing.layout import why_not_packable
 from infotree.train.packing.rows import Row
 from infotree.train.trl_seams.checkpointing import ResumableTrainer
-from infotree.train.trl_seams.loading import on_one_device, zero_dropout_rates
+from infotree.train.trl_seams.loading import loading_models, zero_dropout_rates
 from infotree.train.trl_seams.lora_targets import default_lora_targets
 from infotree.train.trl_seams.loss import backward
 from infotree.train.trl_seams.text_only import ProcessorFallback
@@ -53,10 +53,11 @@ class RowTrainer(ResumableTrainer):
 
     def __init__(self, model: Any, args: InfoTreeConfig, batches_per_epoch: int, **trl_arguments: Any) -> None:
         self._processor_fallback = ProcessorFallback()
+        model = str(model) if isinstance(model, Path) else model
         with (
             self._processor_fallback.while_loading(args),
             default_lora_targets(),
-            on_one_device(model, args, trl_arguments.get("peft_config") is not None),
+            loading_models(self, model, args, trl_arguments),
             starting_vllm(self, args) if args.use_vllm else nullcontext(),
         ):
             super().__init__(model, args=args, **trl_arguments)

@@ -9,7 +9,7 @@ from safetensors.torch import load_file, save_file
 from transformers import AutoModelForCausalLM, GptOssConfig, GptOssForCausalLM, Mxfp4Config
 
 from infotree.train import InfoTreeTrainer, script
-from infotree.train.trl_seams.loading import on_one_device
+from infotree.train.trl_seams.loading import loading_models
 from tests import manual
 from tests.train import toys
 
@@ -77,13 +77,13 @@ def test_with_a_colocated_vllm_it_is_refused_and_the_manuals_copy_is_accepted(pu
     monkeypatch.chdir(tmp_path)
     manual.run("gpus.md", {"openai/gpt-oss-20b": folder})
     copy = "gpt-oss-bf16"
-    with on_one_device(copy, args, False):
+    with loading_models(None, copy, args, {}):
         assert_has(AutoModelForCausalLM.from_pretrained(copy), values)
 
 
 def test_a_server_may_have_another_copy_so_it_gets_a_warning(tmp_path, caplog):
     set_method(folder := toys.save_model(tmp_path), "fp8")
-    with on_one_device(folder, toys.make_config(tmp_path, use_vllm=True, vllm_mode="server"), False):
+    with loading_models(None, folder, toys.make_config(tmp_path, use_vllm=True, vllm_mode="server"), {}):
         assert "stored in FP8" in caplog.text
 
 

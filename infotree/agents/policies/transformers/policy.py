@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 
 import torch
 
-from infotree.agents.policies.loading import load_processing, model_class
+from infotree.agents.policies.loading import check_model, load_processing, model_class, naming_missing_folder
 from infotree.agents.policies.transformers.cached_stream import CachedStream, why_not_cached
 from infotree.agents.policies.transformers.drafts import Draft, extend, sampling_mode
 from infotree.agents.policies.transformers.path_attention import objection_to_error, objection_to_gaps, trial_tokens
@@ -92,7 +92,9 @@ class TransformersPolicy:
     def load(cls, name: str, batch_size: int = 128) -> "TransformersPolicy":
         """Load the model or LoRA adapter of this name or folder, on the GPUs if there are any."""
         options = {"device_map": "auto", "dtype": "auto"} if torch.cuda.is_available() else {"dtype": torch.float32}
-        processing = load_processing(name)
+        check_model(name)
+        with naming_missing_folder(name):
+            processing = load_processing(name)
         kind = model_class(name, vision_of(processing) is not None)
         return cls(kind.from_pretrained(name, **options), processing, batch_size)
 

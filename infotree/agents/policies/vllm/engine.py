@@ -6,6 +6,7 @@ from typing import Any
 from uuid import uuid4
 
 from infotree.agents.image_spans import collapsed
+from infotree.agents.policies.loading import check_folder
 from infotree.agents.policies.vllm.requests import TOP_K, check_expansion, completion_of, sampling_options
 from infotree.agents.policy import Completion, Request, RequestStream, complete_all
 from infotree.errors import require
@@ -46,6 +47,7 @@ class VLLMPolicy:
     @classmethod
     def load(cls, name: str, **engine_options: Any) -> "VLLMPolicy":
         """Load the model of this name or folder. `engine_options`, such as `tensor_parallel_size`, go to `vllm.LLM`."""
+        check_folder(name)
         require("vllm", "vllm")
         if Path(name, "adapter_config.json").is_file():
             raise ValueError(f"{name} is a LoRA adapter. For vLLM, merge it first, with PEFT's merge_and_unload.")
