@@ -2,6 +2,7 @@
 
 import argparse
 import json
+import math
 import re
 import shlex
 import sys
@@ -44,7 +45,7 @@ def _parse(argv: list[str]) -> argparse.Namespace:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if hasattr(options, "agent") and (options.env is None) == (options.agent is None):
         parser.error(f"name either an environment{' with --env' * (argv[0] == 'eval')}, or a program with --agent")
-    options.training_flags = rest
+    options.training_flags, options.argv = rest, argv
     return options
 
 
@@ -126,7 +127,7 @@ def _add_env_flags(parser: argparse.ArgumentParser) -> None:
     add("--data", help="the tasks: a Hugging Face data set's id, a file or a folder")
     add("--executor", help="where the model's code runs: auto, local, docker, landlock, e2b, ray or unsafe")
     add("--max-tool-calls", type=_at_least(0), metavar="N", help="the tool calls allowed in an episode")
-    add("--tool-timeout", type=float, metavar="SECONDS", help="the time allowed for one tool call")
+    add("--tool-timeout", type=_number(0, is_open=True), metavar="SECONDS", help="the time allowed for one tool call")
     add(
         "--step-timeout",
         type=float,
@@ -143,11 +144,16 @@ def _add_env_flags(parser: argparse.ArgumentParser) -> None:
     )
     add(
         "--win-reward",
-        type=float,
+        type=_number(),
         metavar="R",
         help="the total reward that counts as a win, if the environment gives no verdict",
     )
-    add("--cutoff-reward", type=float, metavar="R", help="the reward for running out of tokens or calls (default: -1)")
+    add(
+        "--cutoff-reward",
+        type=_number(),
+        metavar="R",
+        help="the reward for running out of tokens or calls (default: -1)",
+    )
 
 
 def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
@@ -167,7 +173,7 @@ def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="the tokens allowed in an episode (default: 4096)",
     )
-    add("--temperature", type=float, default=1.0, help="the sampling temperature; 0 is greedy (default: 1)")
+    add("--temperature", type=_number(0), default=1.0, help="the sampling temperature; 0 is greedy (default: 1)")
     add("--seed", type=_at_least(0), default=0, help="the random seed (default: 0)")
     add("--system-prompt", metavar="TEXT", help="the system prompt, which goes before each task")
     add("--fenced-python", action="store_true", help="treat a local model's fenced Python as a tool call")
@@ -221,6 +227,17 @@ def _gib(text: str) -> float:
         if 0 < float(text) < 10_000:
             return float(text)
     raise argparse.ArgumentTypeError("must be a number of GiB, such as 24")
+
+
+def _number(low: float = -math.inf, is_open: bool = False) -> Callable[[str], float]:
+    def number(text: str) -> float:
+        if not math.isfinite(value := float(text)):
+            raise argparse.ArgumentTypeError("must be a finite number")
+        if value < low or (is_open and value == low):
+            raise argparse.ArgumentTypeError(f"must be above {low}" if is_open else f"must be {low} or more")
+        return value
+
+    return number
 
 
 def _at_least(low: int) -> Callable[[str], int]:

@@ -2,10 +2,10 @@
 
 import math
 from dataclasses import Field, dataclass, field, fields
-from numbers import Integral, Real
 from typing import Any
 
 from infotree.search.strategies.estimators import SCHEDULES
+from infotree.search.strategies.ranges import check
 
 # Every preset accepts these values, which are the defaults of those that use them, as programs may spell them out.
 _USUAL = {"max_depth": 6, "nodes_per_round": 1, "graph_round": 3}
@@ -166,11 +166,3 @@ class OptionReader:
         if unread := [name for name in changed if name not in accepted]:
             message = f"{unread[0]} has no effect on the strategy {preset!r} as it is set. Leave it out."
             raise UnusedOptionsError(message, *unread)
-
-
-def check(name: str, value: Any, low: float, high: float = math.inf, whole: bool = True) -> None:
-    if whole and not isinstance(value, Integral):
-        raise ValueError(f"{name} must be a whole number, not {value!r}.")
-    if not (isinstance(value, Real) and math.isfinite(value) and low <= float(value) <= high):
-        wanted = f"{low} or more" if high == math.inf else f"from {low} to {high}"
-        raise ValueError(f"{name} must be {wanted}, not {value!r}.")

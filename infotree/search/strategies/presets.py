@@ -23,8 +23,9 @@ from infotree.search.strategies.baselines import (
 )
 from infotree.search.strategies.budgets import Budget
 from infotree.search.strategies.estimators import GroupAdvantage, HierarchicalAdvantage
-from infotree.search.strategies.options import OptionReader, UnusedOptionsError, check
+from infotree.search.strategies.options import OptionReader, UnusedOptionsError
 from infotree.search.strategies.pooling import Pooled
+from infotree.search.strategies.ranges import check
 from infotree.search.strategies.rescue import Rescue
 from infotree.search.strategies.selectors import UUCB, Selector
 from infotree.search.strategies.state_graph import Frontier, InheritedCredit, UntilSolved

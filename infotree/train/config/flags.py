@@ -9,6 +9,8 @@ from typing import Any, NoReturn, get_type_hints
 import yaml
 from trl import TrlParser
 
+from infotree.train.config.numbers import check_numbers
+
 _EVAL_FLAG_NAMES = {"model": "model_name_or_path", "max_tokens": "max_completion_length"}
 
 
@@ -44,7 +46,10 @@ def parse_flags(classes: Sequence[type], argv: list[str]) -> Any:
         if value is not None and type(value).__name__ not in types[name]:
             raise ValueError(f"{flags.config}: {name} cannot be a {type(value).__name__}.")
     parser.set_defaults_with_config(**others)
-    return parser.parse_args_into_dataclasses(words + argv, look_for_args_file=False)[: len(classes)]
+    parsed = parser.parse_args_into_dataclasses(words + argv, look_for_args_file=False)[: len(classes)]
+    for options in parsed:
+        check_numbers({option.name: getattr(options, option.name, None) for option in fields(options)})
+    return parsed
 
 
 def _read_config(path: str) -> dict[str, Any]:

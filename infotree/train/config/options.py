@@ -2,7 +2,6 @@
 
 import copy
 import logging
-import math
 import os
 from collections import Counter
 from collections.abc import Iterator
@@ -22,6 +21,7 @@ from infotree.search.strategies.options import SearchOptions, UnusedOptionsError
 from infotree.search.strategies.presets import DEFAULT
 from infotree.search.strategies.strategy import Strategy, load_strategy
 from infotree.train.config.batch_size import resolve_batch_size
+from infotree.train.config.numbers import check_numbers
 from infotree.train.config.refusals import refuse
 from infotree.train.learners.allocator import Allocator
 from infotree.train.update.importance import MODES
@@ -321,16 +321,9 @@ class InfoTreeConfig(EpisodeOptions, SearchOptions, GRPOConfig):
                 yield option.name
 
     def _check_ranges(self) -> None:
-        least = {"num_generations": 2, "num_generations_eval": 1, "prompts_per_step": 1, "rollout_batch_size": 1}
-        least |= dict.fromkeys(["max_completion_length", "per_device_train_batch_size", "num_iterations"], 1)
-        least |= {"max_tokens_per_batch": 1, "tool_threads": 1, "allocator_refit_steps": 0, "rifb_steps": 0}
-        least |= {"train_seeds": 1, "eval_seeds": 1, "history_turns": 1, "max_tool_calling_iterations": 0}
-        least |= {"gradient_accumulation_steps": 1, "beta": 0, "learning_rate": 0, "epsilon": 0, "snapshot_memory": 0}
-        for name, low in least.items():
-            if (value := getattr(self, name)) is not None and not value >= low:
-                raise ValueError(f"{name} must be {low} or more, not {value}.")
-        if not self.temperature > 0:
+        if self.temperature == 0:
             raise ValueError(f"temperature must be above 0, or all rollouts are the same; it is {self.temperature}.")
+        check_numbers({option.name: getattr(self, option.name, None) for option in fields(InfoTreeConfig)})
         choices = {
             "loss_type": LOSS_TYPES,
             "importance_sampling_level": ("token", "sequence"),
@@ -347,8 +340,6 @@ class InfoTreeConfig(EpisodeOptions, SearchOptions, GRPOConfig):
             raise ValueError("The loss_type dr_grpo divides by max_completion_length, so that cannot be None.")
         if self.history_turns and self.max_completion_length is None and self.max_turns is None:
             self._warn_once("Only the environment can end an episode now. Set max_turns or max_completion_length.")
-        if not all(map(math.isfinite, self.reward_weights or ())):
-            raise ValueError(f"reward_weights must be finite numbers, not {self.reward_weights}.")
         if self.demonstrations is not None and not self.archive:
             raise ValueError("demonstrations are imitated from the archive, so they need archive=True.")
         if self.sync_ref_model and not self.beta:
@@ -368,9 +359,6 @@ class InfoTreeConfig(EpisodeOptions, SearchOptions, GRPOConfig):
         if not self.use_vllm:
             return
         check_temperature(self.temperature)
-        for name in ("vllm_importance_sampling_clip_max", "vllm_importance_sampling_cap"):
-            if (bound := getattr(self, name)) is not None and not bound > 0:
-                raise ValueError(f"{name} must be above 0, not {bound}.")
         if self.vllm_mode == "server" and self.full_determinism:
             raise ValueError("full_determinism needs vllm_mode=colocate: a server batches requests as they arrive.")
         if self.vllm_server_base_url is not None:
