@@ -37,6 +37,11 @@ def tagged_examples(trees: Iterable[Tree], chat: ChatFormat, tools: Tools) -> li
             raise ValueError(f"Task {tree.task_id} has pictures, which examples of ids and labels cannot hold.")
         better = {leaf.id for leaf in tree.better_leaves}
         for leaf in tree.leaves:
+            if not any(node.turn.ids for node in tree.path(leaf)):
+                raise ValueError(
+                    f"An episode of task {tree.task_id} has no token ids to label, as those of confidential tasks and "
+                    "of an OpenAI-compatible server have none. Sample with a local model, or with `eval --vllm`."
+                )
             ids = list(chat.prompt(Origin(hint=HIGH if leaf.id in better else LOW).added_to(tree.prompt), tools))
             labels = [-100] * len(ids)
             for node in tree.path(leaf):
