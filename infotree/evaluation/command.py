@@ -2,23 +2,29 @@
 
 import argparse
 import os
+import shlex
+import signal
+import sys
+import threading
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from dataclasses import fields
-from pathlib import Path
 from typing import Any
 
 from infotree.agents import Agent, ChatFormat, Policy, ServerAgent, VLLMPolicy, VLLMServerPolicy
 from infotree.agents.loop import AgentLike
-from infotree.agents.policies.loading import load_processing, naming_missing_folder
+from infotree.agents.policies.loading import check_folder, load_processing, naming_missing_folder
 from infotree.agents.policies.vllm.requests import TOP_K, check_temperature
 from infotree.agents.programs.agent import ProgramAgent
 from infotree.agents.programs.server_agent import ProgramServerAgent
 from infotree.agents.vision import tokenizer_of
-from infotree.envs.making import EpisodeOptions, env_factory, find_program, ready
-from infotree.envs.programs.env import ProgramEnv
+from infotree.envs.making import EpisodeOptions
 from infotree.errors import require
 from infotree.evaluation.check.program import check_program
 from infotree.evaluation.check.run import check
-from infotree.evaluation.run import evaluate
+from infotree.evaluation.recipes import Recipe
+from infotree.evaluation.redaction import redacted
+from infotree.evaluation.run import run_evaluation
 from infotree.evaluation.summary import describe
 from infotree.gpu import warn_if_gpu_is_unused
 
@@ -32,20 +38,14 @@ _NOT_FOR_PROGRAMS += ["history_turns", "eval_seeds", "shared_luck"]
 
 def run(options: argparse.Namespace) -> None:
     _check_flags(options)
-    settings = {name: getattr(options, name) for name in _SETTINGS}
+    given = {name: getattr(options, name) for name in _SETTINGS}
+    settings = {name: redacted(value) if isinstance(value, dict) else value for name, value in given.items()}
     settings |= {"agent": options.agent} if options.agent else {}
-    with _env(options, options.fenced_python) as env:
+    recipe = _recipe(options, options.fenced_python)
+    with _stoppable(options), recipe.make() as env:
         options.output_dir.mkdir(parents=True, exist_ok=True)
-        summary = evaluate(
-            env,
-            _agent(options),
-            options.output_dir,
-            options.samples,
-            seed=options.seed,
-            concurrency=options.concurrency,
-            limit=options.limit,
-            settings=settings,
-        )
+        how_many = options.samples, options.seed, options.concurrency, options.limit
+        summary = run_evaluation(env, _agent(options), options.output_dir, *how_many, settings, recipe, options.model)
     print(describe(summary))
     extra = "" if summary["scores"] else ", and the leaderboard's file is submission.jsonl"
     print(f"The summary and every transcript are in {options.output_dir}{extra}.")
@@ -55,27 +55,53 @@ def run(options: argparse.Namespace) -> None:
 
 
 def run_check(options: argparse.Namespace) -> None:
-    with _env(options) as env:
+    with _recipe(options).make() as env:
         run_checks = check_program if options.agent else check
         print(report := run_checks(env, options.tasks, options.action or (), options.seed))
     if report.problems:
         raise SystemExit(1)
 
 
-def _env(options: argparse.Namespace, fenced_python: bool = False) -> Any:
+@contextmanager
+def _stoppable(options: argparse.Namespace) -> Iterator[None]:
+    """Treat SIGTERM as Ctrl-C, and after either say how to resume."""
+    status, process = 128 + signal.SIGINT, os.getpid()
+
+    def interrupt(number: int, _: Any) -> None:
+        nonlocal status
+        if os.getpid() != process:  # a forked worker inherits the handler
+            os._exit(128 + number)
+        status = 128 + number
+        raise KeyboardInterrupt
+
+    with ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
+            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, interrupt))
+        try:
+            yield
+        except KeyboardInterrupt:
+            flags = [options.env_kwargs, options.request_kwargs, options.vllm_kwargs, options.base_url]
+            # A scheduler keeps this output in a file, so it must not show a key.
+            how = f":\n{shlex.join(['infotree', *options.argv])}" if redacted(flags) == flags else " the same command."
+            print(f"Stopped. The finished episodes are in {options.output_dir}. To resume, run{how}", file=sys.stderr)
+            raise SystemExit(status) from None
+
+
+def _recipe(options: argparse.Namespace, fenced_python: bool = False) -> Recipe:
+    if options.agent:
+        _check_program_flags(options)
     flags = {name: getattr(options, name) for name in ("data", "executor", "max_tool_calls", "tool_timeout")}
-    episodes = EpisodeOptions(**{field.name: getattr(options, field.name, None) for field in fields(EpisodeOptions)})
-    env = _program(options) if options.agent else env_factory(options.env, flags, options.env_kwargs)
-    return ready(env, fenced_python, episodes, "eval")
+    episodes = {field.name: getattr(options, field.name, None) for field in fields(EpisodeOptions)}
+    given = {name: value for name, value in episodes.items() if value is not None}
+    return Recipe(options.env, options.agent, flags, options.env_kwargs, given, fenced_python)
 
 
-def _program(options: argparse.Namespace) -> ProgramEnv:
+def _check_program_flags(options: argparse.Namespace) -> None:
     for name in _NOT_FOR_PROGRAMS:
         if getattr(options, name, None) is not None:
             raise ValueError(f"--{name.replace('_', '-')} has no effect with --agent.")
     if options.data is None:
         raise ValueError("--agent needs --data, whose rows are the program's tasks.")
-    return ProgramEnv(find_program(options.agent), options.data, "test")
 
 
 def _check_flags(options: argparse.Namespace) -> None:
@@ -102,8 +128,7 @@ def _agent(options: argparse.Namespace) -> AgentLike:
             request_options=options.request_kwargs,
             history_turns=options.history_turns,
         )
-    if options.model.startswith((".", "/", "~")) and not Path(options.model).is_dir():
-        raise FileNotFoundError(f"There is no model folder {options.model}.")
+    check_folder(options.model)
     with naming_missing_folder(options.model):
         policy, tokenizer, stop_ids = _vllm_policy(options) if options.vllm else _transformers_policy(options)
     chat = ChatFormat(

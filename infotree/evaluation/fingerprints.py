@@ -28,7 +28,7 @@ from infotree.evaluation.redaction import is_secret, redacted
 
 _WEIGHTS = ("*.safetensors", "pytorch_model*.bin", "adapter_model.bin", "*.gguf")
 _PASSIVE_WRAPPERS = (Forking, Keyed, gymnasium.wrappers.OrderEnforcing, gymnasium.wrappers.PassiveEnvChecker)
-_EPISODE_SETTINGS = ("max_turns", "win_reward", "cutoff_reward", "shared_luck")
+EPISODE_SETTINGS = ("max_turns", "win_reward", "cutoff_reward", "shared_luck")
 # Arguments that say where or how fast episodes run. A `tool_timeout` or `test_timeout` can change a reward.
 _INFRASTRUCTURE = re.compile(
     r"executor|render_mode|fork_by|device|verbose|debug|sessions|(step_|start_|connect_|request_)?timeout"
@@ -66,24 +66,42 @@ def env_fingerprint(env: Any) -> dict[str, Any]:
     underscore. A file stands for its contents. Secrets are left out.
     """
     inner = env.unwrapped
-    layers = [layer for layer in layers_of(env) if not isinstance(layer, _PASSIVE_WRAPPERS)]
+    layers = own_layers(env)
     arguments: dict[str, Any] = {}
     for layer in reversed(layers):
-        for name, value in _arguments(layer).items():
-            if not (is_secret(name) or _INFRASTRUCTURE.fullmatch(name)):
+        for name, value in arguments_of(layer).items():
+            if _counts(name):
                 arguments[f"{type(layer).__name__}.{name}" if name in arguments else name] = value
-    arguments |= {name: optional.setting(inner, name) for name in _EPISODE_SETTINGS if name != "max_turns"}
+    arguments |= {name: optional.setting(inner, name) for name in EPISODE_SETTINGS if name != "max_turns"}
     tasks = {"task_count": len(inner.tasks)}
     if isinstance(inner.tasks, list | tuple):  # any other sequence builds its tasks on demand, which may take long
         arguments = {name: value for name, value in arguments.items() if name not in ("data", "tasks")}
         arguments["task_data"] = digest(map(_task_bytes, inner.tasks))
     name = " of ".join(type(layer).__name__ for layer in layers)
-    return {key: _plain(value, is_corpus=key == "corpus") for key, value in arguments.items()} | tasks | {"env": name}
+    return as_fingerprint(arguments) | tasks | {"env": name}
 
 
 def differences(saved: dict[str, Any], present: dict[str, Any]) -> list[str]:
     """Return a phrase for each entry that differs. One that only one record has is unknown, and no difference."""
     return [phrase for name in saved if name in present for phrase in _changes(name, saved[name], present[name])]
+
+
+def own_layers(env: Any) -> list[Any]:
+    """Return an environment's wrappers and itself, without those that change no episode."""
+    return [layer for layer in layers_of(env) if not isinstance(layer, _PASSIVE_WRAPPERS)]
+
+
+def result_affecting(arguments: dict[str, Any]) -> dict[str, Any]:
+    """Return JSON arguments without secrets, and without those that only say where or how fast episodes run."""
+    return {name: value for name, value in redacted(arguments).items() if _counts(name)}
+
+
+def as_fingerprint(arguments: dict[str, Any]) -> dict[str, Any]:
+    return {name: _plain(value, is_corpus=name == "corpus") for name, value in arguments.items() if _counts(name)}
+
+
+def _counts(name: str) -> bool:
+    return not (is_secret(name) or _INFRASTRUCTURE.fullmatch(name))
 
 
 def _changes(name: str, old: Any, new: Any) -> Iterator[str]:
@@ -106,8 +124,8 @@ def _cached_commit(name: str, revision: str | None) -> str | None:
     return None
 
 
-def _arguments(layer: Any) -> dict[str, Any]:
-    """Return what is known of the arguments with which one wrapper or environment was made."""
+def arguments_of(layer: Any) -> dict[str, Any]:
+    """Return what is known of the arguments with which one wrapper, environment or agent was made."""
     held = getattr(layer, "__dict__", {})
     spec = held.get("spec")
     given = dict(spec.kwargs) if isinstance(spec, gymnasium.envs.registration.EnvSpec) else None
@@ -154,8 +172,7 @@ def _plain(value: Any, depth: int = 0, is_corpus: bool = False) -> Any:
     if dataclasses.is_dataclass(value) and not isinstance(value, type):
         value = {field.name: getattr(value, field.name, None) for field in dataclasses.fields(value)}
     if isinstance(value, dict):
-        kept = {_key(key): each for key, each in value.items() if not is_secret(key)}
-        plain: Any = {key: inside(each) for key, each in kept.items() if not _INFRASTRUCTURE.fullmatch(key)}
+        plain: Any = {_key(key): inside(each) for key, each in value.items() if _counts(_key(key))}
     elif isinstance(value, Set):
         plain = sorted(map(inside, value), key=repr)
     elif isinstance(value, list | tuple):
@@ -198,4 +215,8 @@ def _task_bytes(task: Task) -> bytes:
 def _as_json(value: Any) -> Any:
     if isinstance(value, Set):
         return sorted(map(_key, value))
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        # Without the fields at their defaults, so that a release may add one, and without where the task's files are.
+        held = [(each, getattr(value, each.name, None)) for each in dataclasses.fields(value)]
+        return {each.name: own for each, own in held if own is not each.default and each.name != "folder"}
     return dict(value) if isinstance(value, Mapping) else type(value).__name__

@@ -11,7 +11,7 @@ _SECRET = (
 _SECRET_NAME = re.compile(rf"{_SECRET}|headers$|^(key|variables|extra_query)$", re.IGNORECASE)
 _SECRET_FLAG = re.compile(rf"--?[\w-]*({_SECRET})[\w-]*", re.IGNORECASE)
 _IN_TEXT = re.compile(
-    rf"(?<=://)[^/@\s]+(?=@)|(?P<lead>(?<!\S){_SECRET_FLAG.pattern}[= ]|\b[\w-]*({_SECRET}|\bkey)[\w-]*=)[^\s&]+",
+    rf"(?<=://)[^/@\s]+(?=@)|(?P<lead>(?<!\S){_SECRET_FLAG.pattern}[= ]|\b[\w-]*({_SECRET})[\w-]*=|[?&]key=)[^\s&]+",
     re.IGNORECASE,
 )
 HIDDEN = "[hidden]"

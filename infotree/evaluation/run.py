@@ -3,6 +3,7 @@
 import hashlib
 import json
 import logging
+import math
 import os
 from collections import Counter
 from collections.abc import Sequence
@@ -18,7 +19,10 @@ from infotree.envs import pictures
 from infotree.envs.making import ready
 from infotree.envs.task_env import Task
 from infotree.errors import InfrastructureError
+from infotree.evaluation.agent_fingerprints import agent_fingerprint, model_fingerprint
+from infotree.evaluation.fingerprints import env_fingerprint
 from infotree.evaluation.log import EpisodeLog, open_log, write_json
+from infotree.evaluation.recipes import Recipe
 from infotree.evaluation.summary import Outcome, summarise
 from infotree.search.scheduler import TreeSearch, tree_seeds
 from infotree.search.strategies.budgets import Budget
@@ -53,22 +57,44 @@ def evaluate(
         seed: The random seed.
         concurrency: Episodes that run at once.
         limit: Use only this many of the first tasks.
-        settings: Anything else that decides the results, such as the model. Resuming with other settings is an error.
+        settings: Anything else that decides the results, such as the model. Resuming with other settings is an error,
+            as it is after a change to the environment's or the agent's arguments, the tasks or the weights.
     """
+    return run_evaluation(env, agent, Path(output_dir), samples, seed, concurrency, limit, settings, Recipe.of(env))
+
+
+def run_evaluation(
+    env: Any,
+    agent: AgentLike,
+    folder: Path,
+    samples: int,
+    seed: int,
+    concurrency: int,
+    limit: int | None,
+    settings: dict[str, Any] | None,
+    recipe: Recipe | None,
+    loaded_from: str | None = None,
+) -> dict[str, Any]:
+    """Do the work of `evaluate`. The command knows more than a program: the recipe, and the files of the model."""
     if not hasattr(getattr(env, "unwrapped", None), "tasks"):
         env = ready(env, split="eval")
     inner: Any = env.unwrapped
-    if min(samples, concurrency, 1 if limit is None else limit) < 1:
+    if not all(1 <= count < math.inf for count in (samples, concurrency, 1 if limit is None else limit)):
         raise ValueError("samples, concurrency and limit must be 1 or more.")
     if not inner.has_rewards and samples > 1:
         raise ValueError("These tasks have hidden answers, and a submission holds one answer for each: use one sample.")
-    tasks, folder = list(inner.tasks), Path(output_dir)
+    tasks = list(inner.tasks)
     settings = (settings or {}) | {"seed": seed, "task_checksum": _checksum(tasks)}
     if any(task.images for task in tasks):
         settings["picture_checksum"] = _picture_checksum(tasks)
     tasks = tasks[:limit]
     search = TreeSearch(agent, Strategy(Budget(1, 1)), concurrency, concurrency)
-    with open_log(folder, settings) as log:
+    fingerprints = {
+        "environment": env_fingerprint(env),
+        "agent": agent_fingerprint(agent),
+        "model": model_fingerprint(agent, loaded_from),
+    }
+    with open_log(folder, settings, fingerprints, recipe.as_json() if recipe else None) as log:
         outcomes = {(episode.task_id, episode.sample): Outcome.of(episode) for episode in log}
         wanted = [(i, n) for n in range(samples) for i, task in enumerate(tasks) if (task.id, n) not in outcomes]
         seeds = [tree_seeds(1, seed, tasks[i].id, n)[0] for i, n in wanted]
@@ -76,9 +102,8 @@ def evaluate(
         failing: set[str] = set()
         total = len(tasks) * samples
         if saved := total - len(wanted):
-            logger.warning(
-                "Reusing %d episodes that are in %s. If the model has changed, choose another folder.", saved, folder
-            )
+            doubt = "" if log.has_same_weights else " If the model has changed, choose another folder."
+            logger.warning("Reusing %d episodes that are in %s.%s", saved, folder, doubt)
         try:
             with (
                 closing(search.as_finished(env, [i for i, _ in wanted], seeds)) as episodes,

@@ -20,18 +20,23 @@ def refuses(message, status=400):
 
 
 @contextmanager
-def serving(reply, responses=None):
+def serving(reply, responses=None, models=()):
     """Yields the base URL and the list of requests. `reply(request)` gives a status and a body.
 
-    `responses` does the same for the Responses API.
+    `responses` does the same for the Responses API, and `models` holds the cards that the server lists.
     """
     requests = []
 
     class Handler(BaseHTTPRequestHandler):
+        def do_GET(self):
+            self.answer(200, {"object": "list", "data": list(models)})
+
         def do_POST(self):
             request = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
             requests.append(request)
-            status, body = {"/v1/chat/completions": reply, "/v1/responses": responses}[self.path](request)
+            self.answer(*{"/v1/chat/completions": reply, "/v1/responses": responses}[self.path](request))
+
+        def answer(self, status, body):
             data = json.dumps(body).encode()
             self.send_response(status)
             for name, value in {"Content-Type": "application/json", "retry-after-ms": "1"}.items():

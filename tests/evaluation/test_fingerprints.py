@@ -1,5 +1,6 @@
 import json
 import shutil
+from dataclasses import make_dataclass
 from functools import partial
 
 import gymnasium
@@ -84,6 +85,9 @@ def test_changed_arguments_are_named():
         "level was 1 and is now 2",
     ]
     assert changes(Quiz(data="x"), Quiz(data="y")) == ["task_data changed"]
+    row = make_dataclass("Row", ["patch", "folder"])
+    assert changes(Quiz(data=row("x", "a")), Quiz(data=row("y", "a"))) == ["task_data changed"]
+    assert changes(Quiz(data=row("x", "a")), Quiz(data=row("x", "b"))) == []
     assert changes(ready(Game()), ready(Game(4))) == ["size was 3 and is now 4"]
     assert changes(ready(Game()), ready(Game(), options=EpisodeOptions(max_turns=2, win_reward=3))) == [
         "max_turns was unset and is now 2",

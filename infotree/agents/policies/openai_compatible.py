@@ -2,10 +2,12 @@
 
 import json
 import logging
+import math
 import os
 import re
 import sys
 import threading
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
@@ -74,9 +76,14 @@ class ServerAgent:
 
         if not re.match(r"https?://", base_url):
             raise ValueError(f"The base URL must start with http:// or https://, unlike {base_url!r}.")
+        if max_tokens is not None and not max_tokens >= 0:
+            raise ValueError(f"max_tokens must be 1 or more, or None for no limit, not {max_tokens}.")
+        if temperature is not None and not 0 <= temperature < math.inf:
+            raise ValueError(f"temperature must be 0 or more, not {temperature}.")
         self._key = os.environ.get("OPENAI_API_KEY") or "no-key-is-set"
         self._client = openai.OpenAI(base_url=base_url, api_key=self._key, max_retries=4, timeout=1800)
         self.model, self.max_tokens, self.temperature = model, max_tokens, temperature
+        self._system_prompt = system_prompt
         self._system = ({"role": "system", "content": system_prompt},) if system_prompt else ()
         self.history_turns = checked_history(history_turns)
         self._options = request_options or {}
@@ -152,6 +159,15 @@ class ServerAgent:
             raise InfrastructureError(f"The model's server at {self._client.base_url} failed: {text}") from None
         except (AttributeError, LookupError, TypeError, ValueError) as error:
             raise InfrastructureError(f"The model's server sent no usable reply ({error!r:.200}).") from None
+
+    def _model_root(self) -> str | None:
+        """Return the folder or hub id from which the server loaded the model, if it tells, as vLLM does."""
+        import openai
+
+        with suppress(openai.OpenAIError, AttributeError, TypeError, ValueError):
+            cards = self._client.with_options(max_retries=0, timeout=10).models.list().data
+            return next((str(card.root) for card in cards if card.id == self.model and card.root), None)
+        return None
 
     def _stop_showing(self, refusal: str) -> None:
         with self._lock:

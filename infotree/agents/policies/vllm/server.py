@@ -38,6 +38,7 @@ class VLLMServerPolicy:
         self.model = model or next(iter(cards))
         if self.model not in cards:
             raise ValueError(f"{self.base_url} has no model {self.model}. It serves {', '.join(cards)}.")
+        self._model_root: str | None = cards[self.model].get("root")  # the folder or hub id that the server loaded
         lengths = [card["max_model_len"] for card in cards.values() if card.get("max_model_len")]  # adapters have none
         if not lengths:
             raise ValueError(f"{self.base_url} is not a vLLM server: its models have no max_model_len.")
