@@ -1,9 +1,26 @@
 """Failures of the infrastructure, not of the model. They are raised, and never turned into a reward."""
 
+import errno
 import os
+import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+
+_HTTPX_ERRORS = ("NetworkError", "TimeoutException", "RemoteProtocolError", "ProxyError")
+# By package and class name, so that none of these packages is imported.
+_CONNECTION_ERRORS = {
+    "builtins": ("ConnectionError",),
+    "socket": ("gaierror",),
+    "http": ("IncompleteRead",),
+    "requests": ("ConnectionError", "Timeout", "ChunkedEncodingError"),
+    "urllib3": ("TimeoutError", "ProtocolError", "MaxRetryError"),
+    "httpx": _HTTPX_ERRORS,
+    "httpx2": _HTTPX_ERRORS,
+    "aiohttp": ("ClientConnectionError", "ClientPayloadError"),
+    "openai": ("APIConnectionError",),
+}
+_BUSY = (429, 502, 503, 504)  # HTTP statuses
 
 
 class InfrastructureError(RuntimeError):
@@ -30,8 +47,56 @@ class ProgramError(InfrastructureError):
     """An agent program raised an exception, hung, or never called its endpoint."""
 
 
+class CallTimeoutError(InfrastructureError):
+    """A call into an environment did not return in time, and was given up."""
+
+
+class OutageError(InfrastructureError):
+    """An environment could not reach a service that it needs."""
+
+    @classmethod
+    def of(cls, call: str, error: BaseException) -> "OutageError":
+        return cls(f"{call[0].upper()}{call[1:]} raised {type(error).__name__}: {error!s:.500}")
+
+
+class NonFiniteRewardError(InfrastructureError, ValueError):
+    """An environment or a reward function gave NaN or infinity as a reward."""
+
+
 class MissingExtraError(InfrastructureError, ModuleNotFoundError):
     """An optional dependency is not installed."""
+
+
+def is_outage(error: BaseException, in_tool: bool = False) -> bool:
+    """Return whether an error, or one that it was raised `from`, says that a service is down or out of reach.
+
+    In a tool, the model may have caused a plain `TimeoutError` or a status of 500, so those do not count there.
+    """
+    seen: list[BaseException] = []
+    cause: BaseException | None = error
+    while cause is not None and not any(cause is each for each in seen):
+        if type(cause).__module__.startswith("infotree."):  # our own code has already decided who is to blame
+            return False
+        if _is_connection_error(cause, in_tool):
+            return True
+        seen.append(cause)
+        reason = getattr(cause, "reason", None)  # where urllib keeps it
+        cause = cause.__cause__ or (reason if isinstance(reason, BaseException) else None)
+    return False
+
+
+def _is_connection_error(error: BaseException, in_tool: bool) -> bool:
+    for kind in type(error).__mro__:
+        if kind.__name__ in _CONNECTION_ERRORS.get(kind.__module__.partition(".")[0], ()):
+            return True
+    if isinstance(error, TimeoutError):
+        modules = [frame.f_globals.get("__name__", "") for frame, _ in traceback.walk_tb(error.__traceback__)]
+        return not in_tool or any(module.partition(".")[0] in ("socket", "ssl", "aiohttp") for module in modules)
+    if isinstance(error, OSError) and error.errno in (errno.ENETDOWN, errno.ENETUNREACH, errno.EHOSTUNREACH):
+        return True
+    holders = (error, getattr(error, "response", None))
+    statuses = [getattr(each, name, None) for each in holders for name in ("status_code", "status")]
+    return any(isinstance(each, int) and (each in _BUSY or (each == 500 and not in_tool)) for each in statuses)
 
 
 def require(extra: str, *modules: str) -> None:

@@ -22,6 +22,7 @@ from infotree.envs.messages import conversation
 from infotree.envs.optional import is_a
 from infotree.envs.pictures import among
 from infotree.envs.rewards import as_reward
+from infotree.errors import NonFiniteRewardError
 
 # "answer" is any end that the environment calls `terminated`.
 # "truncated" is the environment's doing, such as a call past the cap; "token_limit" is the agent's.
@@ -342,8 +343,8 @@ def with_result(turn: Turn, step: Step) -> Turn:
     source = f"Task {info['task_id']}: the environment" if "task_id" in info else "The environment"
     if isinstance(reward, str) or not isinstance(reward, float | SupportsFloat):
         raise TypeError(f"{source} gave a reward of {reward!r:.80}. A reward must be a finite number.")
-    if not math.isfinite(reward):
-        raise ValueError(f"{source} gave a reward of {reward}. A reward must be a finite number.")
+    if not math.isfinite(turn.reward + float(reward)):
+        raise NonFiniteRewardError(f"{source} gave a reward of {reward}. A reward must be a finite number.")
     calls, parts = info.get("tool_calls", turn.tool_calls + (not step.terminated)), dict(turn.reward_parts)
     for name, part in info.get("reward_parts", {}).items():
         parts[str(name)] = parts.get(str(name), 0.0) + as_reward(part, f"{source}'s reward {name!r}")

@@ -1,24 +1,27 @@
 """Runs many episodes at once, each as a generator that yields whatever it has to wait for.
 
 The generators, the tokenizer and the model stay on the caller's thread. Only what may block goes to a pool, so the
-model samples while tools run, and a slow call holds up nothing but its own episode.
+model samples while tools run, and a slow call holds up nothing but its own episode. A watchdog gives up
+the calls into environments that take too long.
 """
 
-import threading
 import time
 from collections import defaultdict, deque
-from collections.abc import Callable, Generator
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Generator, Sequence
+from concurrent.futures import Future
 from queue import Empty, SimpleQueue
 from typing import Any, Self, TypeVar
 
 from infotree.agents.policy import Policy, Request, as_stream
+from infotree.waiting import Watchdog, Workers
 
 T = TypeVar("T")
 # Work yields a request and receives its completion, or yields a function and receives its result or exception.
 Work = Generator[Request | Callable[[], Any], Any, T]
 
 _LINGER = 0.02  # seconds that an idle model waits for one more result, so as to start on a full batch
+_GRACE = 0.7  # seconds that calls get to end by themselves when a search stops early
+_UNWIND = 0.3  # and then to unwind, once they are given up
 
 
 class Runner:
@@ -33,8 +36,7 @@ class Runner:
     def __init__(self, policy: Policy | None, threads: int, lockstep: bool = False) -> None:
         self._stream = as_stream(policy)
         self._lockstep = lockstep
-        self._workers: list[threading.Thread] = []
-        self._pool = ThreadPoolExecutor(threads, "infotree", lambda: self._workers.append(threading.current_thread()))
+        self._pool, self._watchdog = Workers(threads, "infotree"), Watchdog()
         self._ready: deque[tuple[Work[None], Any, BaseException | None]] = deque()
         self._calls: dict[Future[Any], Work[None]] = {}
         self._returned: SimpleQueue[Future[Any]] = SimpleQueue()
@@ -46,9 +48,8 @@ class Runner:
         return self
 
     def __exit__(self, *_: object) -> None:
-        self._pool.shutdown(cancel_futures=True)
-        for worker in self._workers:  # `shutdown` misses a thread that was starting when Ctrl-C came
-            worker.join()
+        self._pool.close()
+        _wind_down(self._pool, self._watchdog, interrupts=True)
         self._stream.clear()
 
     def spawn(self, work: Work[None]) -> None:
@@ -69,8 +70,9 @@ class Runner:
             self._ready.extend((work, completion, None) for work, completion in finished)
             self._sampling -= len(finished)
             self._under_way = self._sampling > 0
-        while self._ready:
-            self._resume(*self._ready.popleft())
+        with self._watchdog.attached():
+            while self._ready:
+                self._resume(*self._ready.popleft())
 
     def _resume(self, work: Work[None], value: Any, error: BaseException | None) -> None:
         try:
@@ -99,3 +101,25 @@ class Runner:
         for future in list(self._calls) if self._lockstep else returned:
             error = future.exception()
             self._ready.append((self._calls.pop(future), None if error else future.result(), error))
+
+
+def close_all(closers: Sequence[Callable[[], None]]) -> None:
+    """Close things side by side after a search has stopped early. Those that are slow finish in the background."""
+    if not closers:
+        return
+    pool, watchdog = Workers(len(closers), "infotree"), Watchdog()
+    with watchdog.attached():
+        futures = [pool.submit(close) for close in closers]
+    pool.close(cancels=False)
+    _wind_down(pool, watchdog, interrupts=False)
+    for future in futures:
+        if future.done() and isinstance(error := future.exception(), Exception):
+            raise error
+
+
+def _wind_down(pool: Workers, watchdog: Watchdog, interrupts: bool) -> None:
+    try:
+        pool.join(_GRACE)
+    finally:
+        watchdog.close(interrupts)
+    pool.join(_UNWIND)

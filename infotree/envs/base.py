@@ -2,24 +2,24 @@
 
 import inspect
 import json
-import math
 from collections.abc import Awaitable, Hashable, Sequence
 from dataclasses import replace
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any, ClassVar, NamedTuple
 
-from infotree import executors
+from infotree import executors, waiting
 from infotree.envs import messages, optional, pictures
 from infotree.envs.awaiting import resolved
 from infotree.envs.calls import MalformedCall, ToolCall, parse_calls
 from infotree.envs.optional import is_a
 from infotree.envs.rewards import Grade, ToolResult, as_reward, is_verdict, reaches, read_grade
-from infotree.envs.schema import tools_of
+from infotree.envs.schema import Tool, tools_of
 from infotree.envs.spaces import AnyText, encodable
 from infotree.envs.task_env import GROUPINGS as GROUPINGS
 from infotree.envs.task_env import Task, TaskEnv, pictures_of, text_of, unknown_name
 from infotree.envs.task_env import UnusableTaskError as UnusableTaskError
-from infotree.errors import InfrastructureError, SandboxError
+from infotree.envs.timeouts import DefaultTimeout, checked_tool_timeout, tool_limit, within
+from infotree.errors import InfrastructureError, OutageError, SandboxError, is_outage
 from infotree.executors.base import Executor, Sandbox
 
 _DEFAULT_MAX_TURNS = 10  # the turn limit with a simulated user, unless `max_turns` is set
@@ -40,7 +40,7 @@ class ToolEnv(TaskEnv):
         executor: Where sandboxes run: a name, or an `Executor`, which the environment never closes.
         image: The Docker image of the sandbox.
         max_tool_calls: Calls allowed in an episode. Asking for one more ends the episode with `cutoff_reward`.
-        tool_timeout: Seconds allowed for one call in the sandbox.
+        tool_timeout: Seconds allowed for one call in the sandbox. If you set it, it also limits your own tools.
         max_turns: With `user_reply`, the most turns without a tool call. The last of them is the final answer.
     """
 
@@ -56,7 +56,7 @@ class ToolEnv(TaskEnv):
         executor: str | Executor = "auto",
         image: str | None = None,
         max_tool_calls: int = 5,
-        tool_timeout: float = 10,
+        tool_timeout: float = DefaultTimeout(10),
         max_turns: int | None = None,
         render_mode: None = None,
         **unknown: Any,
@@ -65,8 +65,7 @@ class ToolEnv(TaskEnv):
             raise TypeError(unknown_name(f"{type(self).__name__} has no option", next(iter(unknown)), self._options()))
         if not is_a(max_tool_calls, Integral) or max_tool_calls < 0:
             raise ValueError(f"max_tool_calls must be a whole number of 0 or more, not {max_tool_calls!r}.")
-        if not is_a(tool_timeout, Real) or not 0 < tool_timeout < math.inf:
-            raise ValueError(f"tool_timeout must be a positive number of seconds, not {tool_timeout!r}.")
+        self.tool_timeout = checked_tool_timeout(tool_timeout)
         if render_mode is not None:
             raise ValueError(f"{type(self).__name__} does not render: leave render_mode out.")
         if max_turns is not None:
@@ -80,7 +79,6 @@ class ToolEnv(TaskEnv):
         if self.needs_machine and type(self.executor).start_machine is Executor.start_machine:
             raise ValueError(f'{type(self).__name__} needs a whole machine. Use executor="docker" or executor="e2b".')
         self.max_tool_calls = int(max_tool_calls)
-        self.tool_timeout = float(tool_timeout)
         cls: type = type(self)
         self._tools = tools_of(cls)
         if taken := [name for name in self._tools if hasattr(ToolEnv, name) and name not in optional.NAMES]:
@@ -202,13 +200,23 @@ class ToolEnv(TaskEnv):
             arguments = tool.check(call.arguments)
         except ValueError as error:
             return ToolResult(f"Error: bad arguments for {call.name}: {error}.")
+        # The built-in tools keep to limits of their own.
+        is_timed = not (tool.is_built_in or isinstance(self.tool_timeout, DefaultTimeout))
+        name, seconds = f"the tool {call.name!r} of task {self.task.id}", self.tool_timeout if is_timed else None
+        limit = tool_limit(seconds) if seconds else None
+        return waiting.watched(name, lambda: self._run_tool(tool, arguments, name, seconds), limit)
+
+    def _run_tool(self, tool: Tool, arguments: dict[str, Any], name: str, seconds: float | None) -> ToolResult:
         try:
-            output = resolved(tool.run(self, arguments))
+            output = tool.run(self, arguments)
+            output = resolved(within(seconds, output, name) if seconds and inspect.isawaitable(output) else output)
             result = output if isinstance(output, ToolResult) else ToolResult(output)
             return replace(result, content=pictures.as_output(result.content))
         except InfrastructureError:
             raise
         except Exception as error:
+            if is_outage(error, in_tool=True):
+                raise OutageError.of(name, error) from error
             if "SQLite objects created in a thread" in str(error):  # a bug in the environment, not the model's fault
                 raise TypeError(
                     "Tools run on other threads: connect to SQLite with check_same_thread=False."

@@ -21,6 +21,7 @@ from infotree.envs.copying.state import FrozenState, layers_of
 from infotree.envs.copying.ways import Forking, way_to_fork
 from infotree.envs.programs.env import ProgramEnv
 from infotree.envs.task_env import TaskEnv
+from infotree.envs.timeouts import checked_tool_timeout, tool_limit
 
 _SET_ON_ENV = ("max_turns", "win_reward", "cutoff_reward", "shared_luck", "step_timeout")
 
@@ -60,7 +61,8 @@ class EpisodeOptions:
         "The reward that is added when an episode runs out of tokens or tool calls. By default -1."
     )
     step_timeout: float | None = _option(
-        "The seconds that an agent program may take to make its next call or to return. By default 1800."
+        "The seconds after which a step, tool, grader, reset or agent program that has not returned is given up. Its "
+        "episode is retried, then dropped, and gets no reward. By default 1800."
     )
     shared_luck: bool | None = _option(
         "Let all rollouts of a task make the same random draws in the environment. By default each has its own luck."
@@ -92,7 +94,24 @@ def env_factory(name: str, flags: dict[str, Any], kwargs: dict[str, Any] | None)
     given = {flag: value for flag, value in flags.items() if value is not None}
     for flag in given.keys() & (kwargs or {}).keys():
         raise ValueError(f"{flag} is set both by its own flag and in the environment's kwargs.")
-    return partial(_find(name), **given, **kwargs or {})
+    return _Factory(_find(name), **given, **kwargs or {})
+
+
+class _Factory(partial[Any]):
+    """Makes an environment. One that is no `ToolEnv` need not take `tool_timeout`, which then limits its steps."""
+
+    def __call__(self, /, *arguments: Any, **more: Any) -> Any:
+        try:
+            return super().__call__(*arguments, **more)
+        except TypeError as error:
+            is_refused = any(text in str(error) for text in ("keyword argument 'tool_timeout'", "takes no arguments"))
+            if not (is_refused and "tool_timeout" in self.keywords):
+                raise
+        others = {name: value for name, value in self.keywords.items() if name != "tool_timeout"}
+        env = self.func(*self.args, *arguments, **others | more)
+        if isinstance(inner := getattr(env, "unwrapped", None), ToolEnv):
+            inner.tool_timeout = checked_tool_timeout(self.keywords["tool_timeout"])
+        return env
 
 
 def ready(
@@ -126,6 +145,9 @@ def _with_tasks(source: Any, is_factory: bool, options: EpisodeOptions, split: s
     env = source() if is_factory else source
     if not isinstance(getattr(env, "unwrapped", None), TaskEnv):
         env = TextEnv(env, options.train_seeds if split == "train" else options.eval_seeds, split)
+    seconds = source.keywords.get("tool_timeout") if isinstance(source, _Factory) else None
+    if seconds is not None and not isinstance(env.unwrapped, ToolEnv):
+        env.unwrapped._step_limit = tool_limit(checked_tool_timeout(seconds))
     for name in _SET_ON_ENV:
         if (value := getattr(options, name)) is not None:
             setattr(env.unwrapped, name, value)

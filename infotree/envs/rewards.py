@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from infotree.errors import NonFiniteRewardError
+
 Grade = bool | float | Mapping[str, bool | float]
 
 
@@ -39,7 +41,7 @@ def as_reward(value: Any, source: str) -> float:
     if not isinstance(value, Real):
         raise TypeError(f"{source} must be True or False, or a number, not {value!r:.80}.")
     if not math.isfinite(value):
-        raise ValueError(f"{source} must be a finite number, not {value}.")
+        raise NonFiniteRewardError(f"{source} must be a finite number, not {value}.")
     return float(value)
 
 

@@ -47,6 +47,7 @@ class Tool:
 
         self._name = name
         self.cost: float = method.__dict__["_tool_cost"]
+        self.is_built_in = method.__module__.startswith("infotree.")
         summary, notes = _read_docstring(inspect.getdoc(method) or "")
         if not summary:
             raise TypeError(f"The tool {name!r} needs a docstring: it is all that the model knows of it.")

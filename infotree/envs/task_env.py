@@ -12,6 +12,7 @@ import gymnasium
 from infotree.envs import messages, pictures
 from infotree.envs.optional import check_settings, is_a, setting
 from infotree.errors import InfrastructureError
+from infotree.waiting import Limit
 
 logger = logging.getLogger(__name__)
 
@@ -99,6 +100,7 @@ class TaskEnv(gymnasium.Env[str, str]):
     """All the tasks of the environment."""
     _task: Task | None = None
     _running = False
+    _step_limit: Limit | None = None  # from a run's `tool_timeout`, where the steps are not made of tool calls
     _game_name: str | None = None  # its name in logs, where one class serves many games
 
     def check_ready(self) -> None:

@@ -15,6 +15,7 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from typing import IO, Any, NoReturn, TypeVar, get_args
 
+from infotree import waiting
 from infotree.errors import ForkError, SandboxError
 from infotree.executors.base import Language, Result, Sandbox, Snapshot
 from infotree.executors.guest import wire
@@ -227,7 +228,7 @@ class RemoteSandbox(_Remote, Sandbox):
             raise ValueError(f"language must be 'python' or 'bash', not {language!r}")
         if not isinstance(code, str):
             raise TypeError(f"code must be a str, not {type(code).__name__}")
-        seconds = checked_timeout(timeout)
+        waiting.allow(seconds := checked_timeout(timeout))
         header = {"op": "run", "id": self._key(), "language": language, "timeout": seconds}
         try:
             reply, output = self._client.request(header, code.encode(errors="surrogatepass"), seconds)

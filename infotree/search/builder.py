@@ -5,6 +5,7 @@ from collections import Counter, deque
 from collections.abc import Callable, Collection, Hashable, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field
+from functools import partial
 from typing import TypeVar
 
 from infotree.agents.loop import AgentLike, Turn
@@ -138,12 +139,16 @@ class TreeBuilder:
         surplus = self._states.keys() - self.running_from.keys() - {0, *nodes}
         self.snapshots.release(*map(self._states.pop, surplus))
 
+    def closers(self) -> list[Callable[[], None]]:
+        """Return functions that together close all that the tree holds. They may run side by side."""
+        envs = [rollout.close_env for rollout in self.running if rollout.has_env]
+        # The store lacks the root if the set-up failed.
+        return [self._root.close, partial(self.snapshots.close_unused, everything=True), *envs]
+
     def close(self) -> None:
         with ExitStack() as stack:  # closes the rest even if one fails or is interrupted
-            stack.callback(self._root.close)  # which the store lacks if the set-up failed
-            stack.callback(self.snapshots.close_unused, everything=True)
-            for rollout in self.running:
-                stack.callback(rollout.close_env)
+            for close in self.closers():
+                stack.callback(close)
 
     def _remove(self, expansion: Expansion) -> None:
         self.expansions.remove(expansion)

@@ -5,13 +5,14 @@ import hashlib
 import itertools
 import random
 from collections.abc import Callable, Hashable
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, NamedTuple
 
 import gymnasium
 from gymnasium.utils.env_checker import data_equivalence
 
+from infotree import waiting
 from infotree.agents.loop import Step
 from infotree.agents.observations import UNREAD_CHARACTERS
 from infotree.envs import optional, pictures
@@ -59,7 +60,8 @@ class EnvSnapshot(Resource):
     def __init__(self, env: "TreeSearchEnv", played: _Played | None) -> None:
         self._way, self._factory, self._played = env.fork_by, env._factory, played
         self._classes = [type(layer) for layer in layers_of(env)]
-        self._state = None if env._factory else env._on_its_thread(lambda: FrozenState(layers_of(env)))
+        self._task, self._limit = env._task_name, env._limit
+        self._state = None if env._factory else env._call("a snapshot", lambda: FrozenState(layers_of(env)))
         self._is_closed = False
 
     def fork(self) -> "TreeSearchEnv":
@@ -71,14 +73,15 @@ class EnvSnapshot(Resource):
         self._check_open()
         if self._state is None:
             return self._replay()
-        fork, transactions = self._state.thaw()
+        fork, transactions = waiting.watched(f"a fork{self._task}", self._state.thaw, self._limit)
         fork._is_fork, fork._live = True, _Live(transactions)
         return fork
 
     def close(self) -> None:
-        self._is_closed = True
-        if self._state is not None:
-            self._state.close()
+        was_closed, self._is_closed = self._is_closed, True
+        if self._state is not None and not was_closed:
+            later = partial(waiting.in_background, self._state.close)
+            waiting.watched(f"closing a snapshot{self._task}", self._state.close, self._limit, later)
 
     def _footprint(self) -> Footprint:
         return Footprint() if self._state is None else self._state.footprint()
@@ -89,9 +92,10 @@ class EnvSnapshot(Resource):
 
     def _replay(self) -> "TreeSearchEnv":
         assert self._factory is not None
-        fork, live = object.__new__(TreeSearchEnv), _Live(thread=ThreadPoolExecutor(1, "infotree-episode"))
+        fork, live = object.__new__(TreeSearchEnv), _Live(thread=waiting.Workers(1, "infotree-episode"))
         assert live.thread is not None
-        fork._wrap(live.thread.submit(self._factory.make).result(), self._way, self._factory, live)
+        make = partial(waiting.watched, f"a fork{self._task}", self._factory.make, self._limit)
+        fork._wrap(live.thread.submit(make).result(), self._way, self._factory, live)
         fork._is_unplayed_copy = True
         with ExitStack() as undo:
             undo.callback(fork.close)
@@ -110,9 +114,10 @@ class EnvSnapshot(Resource):
 class _Live:
     """The thread and open resources of one running environment. A copy of it starts without them."""
 
-    def __init__(self, transactions: Any = (), thread: ThreadPoolExecutor | None = None) -> None:
+    def __init__(self, transactions: Any = (), thread: waiting.Workers | None = None) -> None:
         self.transactions, self.thread = transactions, thread
         self.key: Callable[[], Hashable | None] | None = None
+        self.is_closing = self.is_given_up = False
 
     def __reduce__(self) -> tuple[Any, ...]:
         return _Live, ()
@@ -140,21 +145,23 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._wrap(env, way, None if way == "copy" else EnvFactory(env), _Live())
 
     def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        self._live.transactions = ()
+        self._live.transactions, self._live.is_closing = (), False
+        name = "the reset" + (f" of task #{options['index']}" if options and "index" in options else "")
         if self._factory is None:
-            return self._run(lambda: self.env.reset(seed=seed, options=options), seed)
+            return self._run(name, lambda: self.env.reset(seed=seed, options=options), self._limit, seed)
         if seed is None:  # a replay needs one
             seed = random.Random(self._played and self._played.reset["seed"]).getrandbits(31)
         factory, arguments, self._played = self._factory, {"seed": seed, "options": copy.deepcopy(options)}, None
         is_first, self._is_unplayed_copy = self._is_unplayed_copy, False
         reset: Callable[..., Any] = (lambda **given: factory.reset(self.env, **given)) if is_first else self.env.reset
-        observation, info = self._run(lambda: reset(seed=seed, options=options), seed)
+        observation, info = self._run(name, lambda: reset(seed=seed, options=options), self._limit, seed)
         self._played, self._is_recorded = _Played(arguments, copy.deepcopy(_seen(observation, info))), True
         return observation, info
 
     def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
         self._is_recorded = False  # stays so if the step raises, or if we did not see the reset
-        outcome = self._run(lambda: self.env.step(action))
+        limit = getattr(self.unwrapped, "_step_limit", None) or self._limit
+        outcome = self._run(f"a step{self._task_name}", lambda: self.env.step(action), limit)
         for transaction in self._live.transactions:
             transaction.check()
         if self._played is not None:
@@ -170,14 +177,14 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         ours = (layer for layer in layers_of(self) if getattr(layer, "unwrapped", None) is self.unwrapped)
         if any(optional.setting(layer, "shared_luck") for layer in ours):  # an adapter has its game's setting
             return
-        self._on_its_thread(lambda: luck.reseed(self, seed))
+        self._call("a reseeding", lambda: luck.reseed(self, seed))
         if self._played is not None:
             self._played = self._played.then(seed)
 
     def present_key(self) -> Hashable | None:
         """Return the environment's `state_key` for its present state."""
         self._live.key = self._live.key or key_function(self.env)
-        return self._on_its_thread(self._live.key)
+        return self._call("the state_key", self._live.key)
 
     def snapshot(self) -> EnvSnapshot:
         """Freeze the present state.
@@ -222,19 +229,20 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
 
     def close(self) -> None:
         """Close the environment. A copy only frees its sandbox: a `close()` further in may free what it shares."""
+        live = self._live
         try:
-            if not (self._is_fork or (self._is_unplayed_copy and self._factory and not self._factory.are_new)):
-                self._on_its_thread(super().close)
+            if self._is_ours_to_close and not live.is_given_up:
+                self._call("the close", self._close_layers)
         finally:
-            if isinstance(self.unwrapped, ToolEnv):
-                ToolEnv.close(self.unwrapped)
-            thread, self._live.thread = self._live.thread, None
+            thread, live.thread = live.thread, None
             if thread is not None:
-                thread.shutdown(wait=False)
+                thread.close(cancels=False)
+            if isinstance(self.unwrapped, ToolEnv) and not live.is_given_up:
+                self._call("the close", self._free_sandbox)
 
     def keep_on_one_thread(self) -> None:
         """Run the environment on one thread of its own, for state that needs it, such as a SQLite connection."""
-        self._live.thread = self._live.thread or ThreadPoolExecutor(1, "infotree-episode")
+        self._live.thread = self._live.thread or waiting.Workers(1, "infotree-episode")
 
     def _wrap(self, env: gymnasium.Env, way: str, factory: EnvFactory | None, live: _Live) -> None:
         gymnasium.Wrapper.__init__(self, env)
@@ -244,11 +252,52 @@ class TreeSearchEnv(gymnasium.Wrapper, gymnasium.utils.RecordConstructorArgs):
         self._is_fork = self._is_unplayed_copy = False
         self._random = guard_for(layers_of(env))
 
-    def _run(self, call: Callable[[], Any], seed: int | None = None) -> Any:
-        return self._on_its_thread(lambda: self._random.run(call, seed))
+    @property
+    def _is_ours_to_close(self) -> bool:
+        return not (self._is_fork or (self._is_unplayed_copy and self._factory and not self._factory.are_new))
 
-    def _on_its_thread(self, call: Callable[[], Any]) -> Any:
-        return call() if self._live.thread is None else self._live.thread.submit(call).result()
+    @property
+    def _limit(self) -> waiting.Limit:
+        return waiting.Limit(optional.setting(self.unwrapped, "step_timeout"))
+
+    @property
+    def _task_name(self) -> str:
+        task = self.unwrapped._task if isinstance(self.unwrapped, TaskEnv) else None
+        return f" of task {task.id}" if task else ""
+
+    def _run(self, name: str, call: Callable[[], Any], limit: waiting.Limit, seed: int | None = None) -> Any:
+        return self._on_its_thread(name, lambda: self._random.run(call, seed), limit)
+
+    def _call(self, what: str, call: Callable[[], Any]) -> Any:
+        return self._on_its_thread(what + self._task_name, call, self._limit)
+
+    def _on_its_thread(self, name: str, call: Callable[[], Any], limit: waiting.Limit) -> Any:
+        """Make a call into the environment. Every one goes through here, so that none can hang a search."""
+        watched, thread = partial(waiting.watched, name, call, limit, self._give_up), self._live.thread
+        return watched() if thread is None else thread.submit(watched).result()
+
+    def _give_up(self) -> None:
+        """Close the environment beside a call that has not returned. That often ends the call, too."""
+        live = self._live
+        closes = self._is_ours_to_close and not (live.is_given_up or live.is_closing)
+        live.is_given_up = True
+
+        def close() -> None:
+            with ExitStack() as stack:
+                if closes:
+                    stack.callback(self._free_sandbox)  # a `close()` may start another
+                    stack.callback(self.env.close)
+                self._free_sandbox()
+
+        waiting.in_background(close)
+
+    def _close_layers(self) -> None:
+        self._live.is_closing = True
+        self.env.close()
+
+    def _free_sandbox(self) -> None:
+        if isinstance(self.unwrapped, ToolEnv):
+            ToolEnv.close(self.unwrapped)
 
 
 def _seen(observation: Any, info: Any) -> Any:

@@ -2,13 +2,12 @@
 
 from collections import deque
 from collections.abc import Iterable, Iterator, Sequence
-from contextlib import ExitStack
 
 from infotree.agents.loop import AgentLike
-from infotree.agents.runner import Runner, Work
+from infotree.agents.runner import Runner, Work, close_all
 from infotree.search.builder import Expansion, TreeBuilder
 from infotree.search.pacing import Rounds
-from infotree.search.rollout import Rollout
+from infotree.search.rollout import Rollout, tidy_up
 from infotree.search.strategies.applying import assign_advantages, ranked, recorded, scores_of
 from infotree.search.strategies.budgets import Order
 from infotree.search.tree import Tree
@@ -67,9 +66,7 @@ class Forest:
         yield from self.until_idle()
 
     def close(self) -> None:
-        with ExitStack() as stack:
-            for builder in self.growing:
-                stack.callback(builder.close)
+        close_all([close for builder in self.growing for close in builder.closers()])
 
     def _spawn(self, builder: TreeBuilder, rollouts: list[Rollout]) -> None:
         self.room -= len(rollouts)
@@ -95,7 +92,7 @@ class Forest:
         elif not any(each.waits for each in builder.expansions):
             self._rest(builder)
         if builder.snapshots.unused:
-            yield builder.snapshots.close_unused
+            yield from tidy_up(builder.snapshots.close_unused)
 
     def _rest(self, builder: TreeBuilder) -> None:
         """Keep only the snapshots that a pool may ask for, since all trees of the step rest at once."""
@@ -107,5 +104,5 @@ class Forest:
     def _finish(self, builder: TreeBuilder) -> Work[None]:
         yield lambda: assign_advantages(builder.tree, builder.strategy)  # on a worker thread, as it may ask a judge
         self.finished.append((self.growing[builder], builder.tree))
-        yield builder.close
+        yield from tidy_up(builder.close)
         del self.growing[builder]

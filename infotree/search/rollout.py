@@ -9,7 +9,7 @@ from infotree.agents.cuts import Cuts
 from infotree.agents.loop import AgentLike, Episode, NoRewardError, Step, Turn
 from infotree.agents.runner import Work
 from infotree.envs.optional import warn_once
-from infotree.errors import ForkError, InfrastructureError
+from infotree.errors import CallTimeoutError, ForkError, InfrastructureError
 from infotree.search.candidates import Allowance, Candidates
 from infotree.search.env import TreeSearchEnv
 from infotree.search.nodes import Node, Origin
@@ -66,10 +66,17 @@ class Rollout:
         del self._candidates  # it holds a whole context
         self.snapshots.release(self.state)
 
+    @property
+    def has_env(self) -> bool:
+        return self._env is not None
+
     def close_env(self) -> None:
         env, self._env = self._env, None
         if env is not None:
-            env.close()
+            try:
+                env.close()
+            except InfrastructureError as error:  # the episode's result is sound
+                logger.warning("%s: %s", type(error).__name__, error)
 
     def _play_with_retries(self, agent: AgentLike) -> Work[Literal["leaf", "dropped", "unforkable"]]:
         for _ in range(1 + RETRIES):
@@ -77,11 +84,11 @@ class Rollout:
                 yield from self._attempt(agent)
                 return "leaf"
             except NoRewardError:
-                yield self._discard_attempt
+                yield from tidy_up(self._discard_attempt)
                 break
             except InfrastructureError as error:  # any other exception is a bug, and ends the search
                 record_error(self.tree, error)
-                yield self._discard_attempt
+                yield from tidy_up(self._discard_attempt)
                 # The last request of a replayed program is checked by the first step.
                 is_at_fork = self._is_forking or (isinstance(error, ForkError) and all(t.cut for t in self.turns))
                 if is_at_fork and self.from_node is not self.tree.root:
@@ -145,6 +152,17 @@ class Rollout:
             self._candidates.save(lambda: self.state.snapshot if self._env is None else self._env.snapshot())
         except ForkError as error:  # the episode is sound, so it goes on; these nodes just cannot be expanded
             self.tree.errors.append(f"ForkError: {error}")
+
+
+def tidy_up(close: Callable[[], None]) -> Work[None]:
+    """Close things on a worker thread. If one of them is given up, `close` is called again for the rest."""
+    while True:
+        try:
+            return (yield close)
+        except InfrastructureError as error:
+            logger.warning("%s: %s", type(error).__name__, error)
+            if not isinstance(error, CallTimeoutError):
+                return None
 
 
 def record_error(tree: Tree, error: InfrastructureError) -> None:

@@ -1,7 +1,6 @@
 """The root of a tree: a start that is set up once and frozen, so that a random set-up is the same for every branch."""
 
 import logging
-import threading
 from collections.abc import Hashable
 from contextlib import ExitStack, closing, suppress
 from dataclasses import replace
@@ -10,6 +9,7 @@ from typing import Any, Protocol, runtime_checkable
 
 from gymnasium.utils.env_checker import data_equivalence
 
+from infotree import waiting
 from infotree.agents.image_spans import Rewrite
 from infotree.agents.loop import AgentLike, Context, Episode, NoRewardError, Turn
 from infotree.agents.runner import Work
@@ -20,7 +20,7 @@ from infotree.envs.task_env import UnusableTaskError
 from infotree.errors import ForkError, InfrastructureError, SandboxLostError
 from infotree.search.env import EnvSnapshot, TreeSearchEnv
 from infotree.search.nodes import Origin
-from infotree.search.rollout import RETRIES, record_error
+from infotree.search.rollout import RETRIES, record_error, tidy_up
 from infotree.search.starts import Start, Trace, state_name
 from infotree.search.tree import Tree
 
@@ -42,7 +42,7 @@ class Root:
         self._info: dict[str, Any] = {}  # from the environment's `reset`
         self._snapshot: EnvSnapshot | None = None
         self._lost: list[EnvSnapshot] = []  # replaced, but kept open for the threads that are about to fork them
-        self._replacing = threading.Lock()
+        self._replacing = waiting.Lock()
         self._live: list[TreeSearchEnv] = []  # environments that no rollout has taken over
         self.key: Hashable | None = None  # the root's `state_key`
         self.repeats_steps = True  # whether a step may be run twice, which `fork_by = "root"` forbids
@@ -64,6 +64,7 @@ class Root:
                 break
             except InfrastructureError as error:
                 record_error(tree, error)
+                yield from tidy_up(self.close)
                 continue
             if context is None:
                 break
@@ -86,8 +87,8 @@ class Root:
         return replace(origin, prompt_ids=context.ids), replace(context, rewrite=rewrite)
 
     def fork(self) -> TreeSearchEnv:
-        with suppress(IndexError):  # several threads may ask at once
-            return self._live.pop()
+        if (env := self._take_live()) is not None:
+            return env
         if (snapshot := self._snapshot) is not None:
             try:
                 return snapshot.fork()
@@ -99,10 +100,15 @@ class Root:
         return env
 
     def close(self) -> None:
-        while self._live:
-            self._live.pop().close()
         for snapshot in filter(None, (*self._lost, self._snapshot)):
             snapshot.close()
+        while (env := self._take_live()) is not None:
+            env.close()
+
+    def _take_live(self) -> TreeSearchEnv | None:
+        with suppress(IndexError):  # several threads may ask at once
+            return self._live.pop()
+        return None
 
     def _replace(self, lost: EnvSnapshot) -> EnvSnapshot:
         """Set the start up again, unless another thread has done so, and return the new snapshot."""

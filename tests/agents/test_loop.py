@@ -5,6 +5,7 @@ import pytest
 
 from infotree import tool, tool_call
 from infotree.agents import Agent, ChatFormat, Completion
+from infotree.errors import InfrastructureError
 from infotree.search import Strategy, TreeSearch
 from tests.agents.families import tokenizer_of
 from tests.agents.scripted import EchoEnv, ScriptedPolicy, logprob_of, play
@@ -104,8 +105,8 @@ def test_the_model_sees_what_a_wrapper_made_of_the_observation():
 
 
 def test_a_reward_that_is_not_a_number_raises():
-    with pytest.raises(ValueError, match="reward of nan"):
-        play(TOKENIZER, [ANSWER], gym.wrappers.TransformReward(EchoEnv(), lambda r: math.nan))
+    with pytest.raises(InfrastructureError, match=r"Every rollout .* reward of nan"):
+        play(TOKENIZER, [ANSWER] * 3, gym.wrappers.TransformReward(EchoEnv(), lambda r: math.nan))
 
 
 @pytest.mark.parametrize(

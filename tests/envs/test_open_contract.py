@@ -231,5 +231,6 @@ def test_a_turn_limit_that_cannot_apply_is_named(caplog):
 @pytest.mark.parametrize("reward", [float("nan"), None, "1"])
 def test_a_wrappers_bad_reward_names_its_task(reward):
     env = gym.wrappers.TransformReward(Pay(), lambda _: reward)
-    with pytest.raises((TypeError, ValueError), match="Task 1: the environment gave a reward of"):
-        play(tokenizer_of("smollm2"), ["yes" + END], env)
+    kind = TypeError if reward in (None, "1") else InfrastructureError
+    with pytest.raises(kind, match="Task 1: the environment gave a reward of"):
+        play(tokenizer_of("smollm2"), ["yes" + END] * 3, env)

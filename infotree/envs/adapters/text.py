@@ -67,6 +67,9 @@ class TextEnv(TaskEnv):
             own = [optional.setting(layer, name) for layer in layers if name != "max_turns"]
             default = optional.SETTINGS[name].default
             setattr(self, name, next((each for each in own if each != default), default) if value is None else value)
+        limits = [optional.setting(layer, "step_timeout") for layer in layers]
+        if own := [each for each in limits if each != optional.SETTINGS["step_timeout"].default]:
+            self.step_timeout = own[0]
         self.shared_luck = any(optional.setting(layer, "shared_luck") for layer in layers)
         self._is_rescaled = any(isinstance(layer, _REWARD_WRAPPERS) for layer in layers)
         self._random, self._turns, self._total = guard_for(layers), 0, 0.0

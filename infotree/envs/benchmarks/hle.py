@@ -7,6 +7,7 @@ from infotree.envs.benchmarks.questions import JudgedEnv, cell_of, gated_remedy,
 from infotree.envs.task_env import Task
 from infotree.envs.tasks.columns import answer_text
 from infotree.envs.tasks.tables import Table
+from infotree.envs.timeouts import DefaultTimeout
 from infotree.envs.tools import PythonTool
 from infotree.envs.web import BrowseTool, SearchTool
 
@@ -19,7 +20,7 @@ class HLEEnv(SearchTool, BrowseTool, PythonTool, JudgedEnv):
     """
 
     _official = ("cais/hle", None)
-    _usual_options: ClassVar[Mapping[str, Any]] = {"max_tool_calls": 30, "tool_timeout": 30}
+    _usual_options: ClassVar[Mapping[str, Any]] = {"max_tool_calls": 30, "tool_timeout": DefaultTimeout(30)}
 
     def __init__(self, data: Any = None, *, text_only: bool = False, **options: Any) -> None:
         if not isinstance(text_only, bool):

@@ -4,7 +4,6 @@ import ctypes
 import functools
 import logging
 import random
-import threading
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -12,6 +11,7 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
+from infotree import waiting
 from infotree.envs import optional
 
 logger = logging.getLogger(__name__)
@@ -21,7 +21,7 @@ GLOBAL_GENERATORS = (vars(random)["_inst"], vars(np.random.mtrand)["_rand"])
 _GENERATORS = (random.Random, np.random.Generator, np.random.RandomState)
 _ANY_STATE = ("MT19937", [1] * 624, 0)
 _SLOW_STEP_SECONDS = 0.1  # a step that takes longer gets a warning
-_global_lock = threading.RLock()  # the global generators serve one environment at a time
+_global_lock = waiting.Lock()  # the global generators serve one environment at a time
 _warned: set[str] = set()
 
 
@@ -88,8 +88,9 @@ class OwnRandom:
                     np.random.seed(int(seed) % 2**32)
                 return call()
             finally:
-                self._state = GlobalRandom()
-                theirs.install()
+                if _global_lock.is_mine:  # or else the call was given up, and another has the generators
+                    self._state = GlobalRandom()
+                    theirs.install()
                 if seed is None and time.perf_counter() - start > _SLOW_STEP_SECONDS and self._name not in _warned:
                     _warned.add(self._name)
                     logger.warning(

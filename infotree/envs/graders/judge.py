@@ -9,6 +9,7 @@ import re
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
+from infotree import waiting
 from infotree.errors import InfrastructureError
 from infotree.openai_api.dialect import Dialect
 
@@ -80,6 +81,7 @@ class Judge:
         import openai  # slow, and most runs have no judge
 
         messages = [{"role": "system", "content": system}, {"role": "user", "content": user}]
+        waiting.allow(_TIMEOUT * (1 + _RETRIES))
         try:
             with openai.OpenAI(api_key=key, base_url=self.base_url, timeout=_TIMEOUT, max_retries=_RETRIES) as client:
                 # Reasoning models refuse a temperature.

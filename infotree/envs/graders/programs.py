@@ -8,6 +8,7 @@ from decimal import Decimal
 from importlib.resources import files
 from typing import Any
 
+from infotree import waiting
 from infotree.envs.graders import outputs
 from infotree.errors import SandboxError
 from infotree.executors.base import Executor, Sandbox
@@ -52,6 +53,7 @@ def share_passed(executor: Executor, program: str, suite: Suite, comparison: str
     if not program.strip():
         return 0.0
     passed = 0
+    waiting.allow(len(suite.inputs) * _WALL_FACTOR * cpu_seconds)
     with executor.start() as sandbox:
         ready = sandbox.run("python", f"{HARNESS}\nprepare()", timeout=120)
         if ready.status != "ok":

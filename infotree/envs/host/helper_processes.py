@@ -12,12 +12,12 @@ import signal
 import subprocess
 import sys
 import tempfile
-import threading
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
+from infotree import waiting
 from infotree.errors import InfrastructureError
 
 _WALL_SECONDS = 600.0  # a worker that is silent for this long is stuck or starved, which is not the model's fault
@@ -84,7 +84,7 @@ class HelperPool(Generic[W]):
     def __init__(self, most: int = 8) -> None:
         self._size = min(os.cpu_count() or 1, most)
         self.idle: list[W] = []
-        self.slots = threading.Semaphore(self._size)
+        self.slots = waiting.Slots(self._size)
         atexit.register(self.stop)
         os.register_at_fork(after_in_child=self._leave_workers_to_parent)
 
@@ -94,7 +94,7 @@ class HelperPool(Generic[W]):
             self.idle.pop().stop()
 
     def _leave_workers_to_parent(self) -> None:
-        self.slots = threading.Semaphore(self._size)
+        self.slots = waiting.Slots(self._size)
         while self.idle:
             self.idle.pop().close_files()
 

@@ -11,11 +11,11 @@ from dataclasses import dataclass, field
 from typing import Any
 
 from infotree.envs import awaiting, optional
-from infotree.envs.host import threads
 from infotree.envs.programs.calls import Answer, ModelCall, RequestError
 from infotree.envs.programs.history import History
 from infotree.envs.programs.server import Attempt, Endpoint, EndpointServer
 from infotree.errors import ForkError, ProgramError
+from infotree.waiting import allow, delegated, threads
 
 _PATIENCE = 2.0  # seconds that a replay waits for the recorded one among parallel calls
 _MOST_LATE_REQUESTS = 20  # a program that makes more after its episode has ended is interrupted
@@ -219,11 +219,15 @@ class ProgramRun:
 
     def _wait_for(self, calls: Callable[[], list[_Asked]]) -> list[_Asked]:
         """Wait, with the lock held, until there are such calls or the program has ended."""
-        deadline = time.monotonic() + self._timeout
+        allow(self._timeout)  # the program can be stopped cleanly, so this wait ends before its step is given up
+        with delegated(lambda: self._awaited or self._thread, lambda: threads.interrupt(self._thread)):
+            return self._wait_until(calls, time.monotonic() + self._timeout)
+
+    def _wait_until(self, calls: Callable[[], list[_Asked]], deadline: float) -> list[_Asked]:
         while not ((found := calls()) or self._has_ended):
             if self._is_stopped:
                 raise ProgramError(f"{self._program.name} was stopped.")
-            if not self._changed.wait(deadline - time.monotonic()):
+            if not self._changed.wait(min(deadline - time.monotonic(), threading.TIMEOUT_MAX)):
                 stack = threads.stack_of(self._awaited or self._thread)
                 threads.interrupt(self._thread)
                 raise ProgramError(

@@ -12,13 +12,15 @@ from typing import Any
 from infotree.envs.benchmarks.math import MathEnv
 from infotree.envs.benchmarks.repo.env import RepoEnv
 from infotree.envs.task_env import UnusableTaskError
-from infotree.errors import ForkError
+from infotree.errors import CallTimeoutError, ForkError
 from infotree.evaluation.check import cheats, moves, shared_state
 from infotree.search.env import EnvSnapshot, TreeSearchEnv
+from infotree.waiting import Watchdog
 
 SHARED, UNREPEATABLE, UNFORKABLE = "state shared between forks", "steps that do not repeat", "state that cannot fork"
 GOLD, EMPTY = "a gold answer in an observation", "an empty answer that wins"
 CHEAT, UNGRADABLE = "a cheat that pays", "a task that cannot be graded"
+HANGS = "a call that does not return"
 _SHORT = 3  # characters; a gold answer this short can appear in an observation by chance
 _STEPS = 4
 _NO_MOVE = "Hmm."
@@ -67,7 +69,7 @@ def check(env: Any, tasks: int = 5, actions: Sequence[str] = (), seed: int = 0) 
     wrapped = env if isinstance(env, TreeSearchEnv) else TreeSearchEnv(env)
     report, rng, count = Report(way=wrapped.fork_by), random.Random(seed), len(env.unwrapped.tasks)
     leaks, is_repo = [], isinstance(env.unwrapped, RepoEnv)
-    with wrapped.blank() as blank:
+    with closing(Watchdog()) as watchdog, watchdog.attached(), wrapped.blank() as blank:
         for index in sorted(rng.sample(range(count), min(tasks, count))):
             trial = _TaskCheck(blank, index, rng.getrandbits(31), report)
             try:
@@ -78,6 +80,9 @@ def check(env: Any, tasks: int = 5, actions: Sequence[str] = (), seed: int = 0) 
                     report.problems[UNGRADABLE] = f"{report.problems.get(UNGRADABLE, '')}\n  {error}"
                 else:
                     report.notes.setdefault("skipped", str(error))
+            except CallTimeoutError as error:
+                report.problems[HANGS] = str(error)
+                break  # each further task might take as long
             except ForkError as error:
                 trial.blame(UNREPEATABLE if "replay differs" in str(error) else UNFORKABLE, str(error))
     if report.confirmed:

@@ -5,6 +5,7 @@ import threading
 import weakref
 from contextlib import suppress
 
+from infotree import waiting
 from infotree.errors import SandboxError
 from infotree.executors import stream
 from infotree.executors.base import Sandbox
@@ -31,7 +32,7 @@ class ContainerPool:
         self._limits, self._cpus, self._network = limits, cpus, network
         self._all: weakref.WeakKeyDictionary[stream.StreamClient, Container] = weakref.WeakKeyDictionary()
         self._idle: list[stream.StreamClient] = []
-        self._starting = threading.Semaphore(os.cpu_count() or 1)  # hundreds starting at once would all time out
+        self._starting = waiting.Slots(os.cpu_count() or 1)  # hundreds starting at once would all time out
         self._lock, self._closed = threading.Lock(), False
 
     def start(self) -> Sandbox:

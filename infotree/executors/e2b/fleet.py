@@ -13,6 +13,7 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 
+from infotree import waiting
 from infotree.errors import SandboxError
 from infotree.executors.e2b import leftovers
 from infotree.executors.e2b.service import Service, ServiceError
@@ -89,7 +90,8 @@ class Fleet:
             # The SDK's retries share a key. Each of ours needs a new key, or E2B might replay the earlier refusal.
             return request(idempotency_key=str(uuid.uuid4()))
 
-        return self._shielded(lambda: self._hold_vm(self._call("start a sandbox", start)))
+        with waiting.queueing():  # for room in the plan; `patience` limits that wait
+            return self._shielded(lambda: self._hold_vm(self._call("start a sandbox", start)))
 
     def fork(self, source: Lease, count: int) -> list[Lease]:
         """Fork a virtual machine `count` times, and return the copies that succeeded.

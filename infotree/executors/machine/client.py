@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from importlib import resources
 from typing import Any
 
+from infotree import waiting
 from infotree.errors import SandboxError
 from infotree.executors.base import Exit, Language, Machine, Result
 from infotree.executors.limits import checked_timeout
@@ -48,6 +49,7 @@ class ServedMachine(Machine):
         if language != "bash":
             raise SandboxError(f"A whole machine runs bash, not {language}. Start python3 from its shell.")
         code, timeout = code.encode(errors="backslashreplace").decode(), checked_timeout(timeout)
+        waiting.allow(timeout)
         match value := self._act("run", code, timeout, timeout=timeout):
             case [str(output), "ok" | "error" | "timeout" | "crash" as status]:
                 return Result(output, status)
@@ -56,7 +58,7 @@ class ServedMachine(Machine):
     def execute(self, argv: Sequence[str], timeout: float) -> Exit:
         if isinstance(argv, str) or not argv:
             raise ValueError(f"argv must be a list of a program and its arguments, not {argv!r}")
-        timeout = checked_timeout(timeout)
+        waiting.allow(timeout := checked_timeout(timeout))
         match value := self._act("execute", list(argv), timeout, timeout=timeout):
             case [int() | None as code, str(stdout), str(stderr)]:
                 return Exit(code, stdout, stderr)

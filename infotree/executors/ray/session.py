@@ -12,9 +12,11 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
+from infotree import waiting
 from infotree.errors import SandboxError
 from infotree.executors.base import Executor, Exit, Language, Machine, Result, Sandbox, Snapshot
 from infotree.executors.client import CLOSED
+from infotree.executors.limits import checked_timeout
 from infotree.executors.ray.cluster import Cluster, Node
 
 logger = logging.getLogger(__name__)
@@ -173,6 +175,7 @@ class _Handle:
 
 class RaySandbox(_Handle, Sandbox):
     def run(self, language: Language, code: str, timeout: float) -> Result:
+        waiting.allow(checked_timeout(timeout))
         return self._call("run", language, code, timeout)
 
     def write_file(self, path: str, data: bytes) -> None:

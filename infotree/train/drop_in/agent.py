@@ -47,7 +47,7 @@ class DropInAgent(Agent):
 
     def __init__(self, policy: Policy, chat: Any, args: InfoTreeConfig, trl: Conventions) -> None:
         super().__init__(policy, chat, args.max_completion_length, args.temperature, args.history_turns)
-        self._trl, self.grader = trl, Grader(trl)
+        self._trl, self.grader = trl, Grader(trl, args.step_timeout)
         self._win_reward = TaskEnv.win_reward if args.win_reward is None else args.win_reward
         self._awaits_tools = any(map(inspect.iscoroutinefunction, trl.all_tools))
         self._ungraded: list[Finished] = []

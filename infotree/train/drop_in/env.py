@@ -2,11 +2,11 @@
 
 import copy
 import inspect
-import threading
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
+from infotree import waiting
 from infotree.agents.image_spans import Tokens
 from infotree.agents.loop import Turn
 from infotree.agents.observations import worth_encoding
@@ -26,7 +26,7 @@ from infotree.train.drop_in.tools import run_calls
 from infotree.train.trl_seams.conventions import Conventions, Message, Prompt
 
 # Held around the user's sync code, which TRL never runs twice at once, and around the tokenizers that it may use too.
-one_at_a_time = threading.RLock()
+one_at_a_time = waiting.Lock()
 
 
 class Sampled(str):
@@ -73,6 +73,7 @@ class DatasetEnv(TaskEnv):
         self.uses_global_random = self._may_draw and self.fork_by != "copy"  # a replay must draw the same again
         declared = any(optional.setting(probe, "shared_luck") for probe in trl.probes.values())
         self.shared_luck = declared if args.shared_luck is None else args.shared_luck
+        self.step_timeout = args.step_timeout
         self._copyable: set[type] = set()
         self._instance: Any = None
         self._observation: str | None = None
@@ -91,7 +92,7 @@ class DatasetEnv(TaskEnv):
         if not calls or self._iterations == self._most_iterations:
             self._observation = None  # a call past the cap is a mistake, and does not lead to a state
             return self._finish("", truncated=bool(calls))
-        results, failed = run_calls(calls, self._tools(), one_at_a_time)
+        results, failed = run_calls(calls, self._tools(), one_at_a_time, self.task.id)
         self._iterations, self._calls, self._failed = (
             self._iterations + 1,
             self._calls + len(calls),

@@ -1,15 +1,16 @@
 """A turn's tool calls, run and reported as TRL does."""
 
-import asyncio
 import inspect
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 from infotree.envs import pictures
-from infotree.envs.awaiting import resolved
-from infotree.errors import InfrastructureError
+from infotree.envs.awaiting import resolved_together
+from infotree.errors import InfrastructureError, OutageError, is_outage
 from infotree.train.trl_seams.conventions import Message
+from infotree.waiting import watched
 
 # These errors are not the model's fault, so they are raised and not shown to the model.
 _WRONG_THREAD = {
@@ -19,7 +20,10 @@ _WRONG_THREAD = {
 
 
 def run_calls(
-    calls: list[dict[str, Any]], tools: dict[str, Callable[..., Any]], one_at_a_time: AbstractContextManager[Any]
+    calls: list[dict[str, Any]],
+    tools: dict[str, Callable[..., Any]],
+    one_at_a_time: AbstractContextManager[Any],
+    task_id: str,
 ) -> tuple[list[Message], int]:
     """Run the calls. Return the tools' messages, with those of async tools last, and the number of failed calls."""
     results: list[tuple[str, Any, bool]] = []
@@ -31,28 +35,35 @@ def run_calls(
                 raise ValueError(f"Unsupported tool call type: {call['type']}")
             if name not in tools:
                 raise ValueError(f"Tool {name} not found.")
-            with one_at_a_time:
-                result = tools[name](**call["function"]["arguments"])
+            run = partial(tools[name], **call["function"]["arguments"])
         except Exception as error:
             results.append((name, error, True))
+            continue
+        with one_at_a_time:
+            result, failed = watched(f"the tool {name!r} of task {task_id}", partial(_outcome, run))
+        if inspect.iscoroutinefunction(tools[name]) and not failed:
+            waiting.append((name, result))
         else:
-            if inspect.iscoroutinefunction(tools[name]):
-                waiting.append((name, result))
-            else:
-                results.append((name, result, False))
-    awaited = resolved(together([result for _, result in waiting], return_exceptions=True)) if waiting else []
+            results.append((name, result, failed))
+    awaited = resolved_together([result for _, result in waiting], return_exceptions=True)
     results += [(name, each, isinstance(each, Exception)) for (name, _), each in zip(waiting, awaited, strict=True)]
     return [_message(*result) for result in results], sum(failed for *_, failed in results)
 
 
-async def together(awaitables: list[Any], return_exceptions: bool = False) -> list[Any]:
-    return await asyncio.gather(*awaitables, return_exceptions=return_exceptions)
+def _outcome(run: Callable[[], Any]) -> tuple[Any, bool]:
+    """Return a tool's result or its error, and whether it failed."""
+    try:
+        return run(), False
+    except Exception as error:
+        return error, True
 
 
 def _message(name: str, result: Any, failed: bool) -> Message:
     if failed:
         if isinstance(result, InfrastructureError):
             raise result
+        if is_outage(result, in_tool=True):
+            raise OutageError.of(f"the tool {name!r}", result) from result
         for symptom, remedy in _WRONG_THREAD.items():
             if symptom in str(result):
                 raise TypeError(f"The tool {name} cannot run on the thread that InfoTree gave it. {remedy}") from result

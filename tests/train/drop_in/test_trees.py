@@ -1,12 +1,16 @@
 """A TRL script on trees: forks, threads, batches, data sets and evaluation."""
 
+import functools
 import itertools
+import math
 import random
 import re
 import runpy
 import signal
 import sqlite3
 import threading
+import time
+from contextlib import suppress
 from pathlib import Path
 from statistics import stdev
 
@@ -167,8 +171,6 @@ CHATS = {"reward_funcs": scripts.length, "train_dataset": scripts.chats(*"ab")}
 @pytest.mark.parametrize(
     ("script", "message"),
     [
-        (giving(float("nan")), r"for row \d is NaN"),
-        (giving(float("inf")), r"for row \d must be a finite"),
         (giving("1.0"), r"for row \d must be .* a number"),
         ({"reward_funcs": lambda completions, **_: [1.0], "train_dataset": TEXTS}, "1 values for"),
         ({"reward_funcs": lambda completions, **_: None, "train_dataset": TEXTS}, "must give a list"),
@@ -186,13 +188,58 @@ def test_a_fault_of_the_script_ends_the_run_and_is_named(tmp_path, script, messa
         grow(tmp_path, script, scripts.writer(tool_call("timed")))
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["hang", "outage", "infinity"])
+def test_a_completion_that_cannot_be_graded_is_dropped_alone(tmp_path, fault):
+    def flaky(number, **_):
+        if 1 in number and fault == "hang":
+            with suppress(BaseException):  # a grader that swallows the interruption must not give its 0
+                time.sleep(60)
+        if 1 in number and fault == "outage":
+            raise ConnectionError
+        return [math.inf if n == 1 and fault == "infinity" else n for n in number]
+
+    script = {"reward_funcs": flaky, "train_dataset": TEXTS.select([1, 2])}
+    trees = grow(tmp_path, script, scripts.writer(), step_timeout=0.1, strategy="flat", **SHORT)
+    assert sorted(([leaf.turn.reward for leaf in t.leaves], t.dropped) for t in trees) == [([], 2), ([2, 2], 0)]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("fault", ["reset", "tool", "outage"])
+def test_a_call_that_fails_once_changes_no_tree(tmp_path, fault):
+    faults = [fault]
+
+    def fail(*names):
+        if faults and faults[0] in names:
+            if faults.pop() == "outage":
+                raise ConnectionError
+            time.sleep(60)
+
+    class Flaky(scripts.Tally):
+        def reset(self, **row):
+            fail("reset")
+            return super().reset(**row)
+
+        @functools.wraps(scripts.Tally.add)
+        def add(self, n):
+            fail("tool", "outage")
+            return super().add(n)
+
+    options = SHORT | {"max_completion_length": 200, "step_timeout": 0.3, "strategy": "flat"}
+    write = scripts.writer(*scripts.ADDS, share=0.8)
+    failed, sound = (grow(tmp_path / name, {"environment_factory": Flaky}, write, **options) for name in "ab")
+    assert any(tree.errors for tree in failed)
+    assert [list(map(t.tokens, t.leaves)) for t in failed] == [list(map(t.tokens, t.leaves)) for t in sound]
+
+
 def test_a_sqlite_connection_forks(tmp_path):
     trees = grow(tmp_path, {"environment_factory": Database})
     assert {each for t in trees for node in t.nodes for each in node.turn.observation.split()} == {"1", "2"}
 
 
-def test_a_step_without_any_reward_has_no_gradient(tmp_path):
-    trainer = scripts.make_trainer(tmp_path, giving(None), **SHORT)
+@pytest.mark.parametrize("nothing", [None, math.nan])
+def test_a_step_without_any_reward_has_no_gradient(tmp_path, nothing):
+    trainer = scripts.make_trainer(tmp_path, giving(nothing), **SHORT)
     (gradient,) = toys.train_for_gradients(trainer)
     assert not gradient.any()
     assert (trainer.state.log_history[0]["reward"], trainer.state.log_history[0]["failures/unrewarded"]) == (None, 4)

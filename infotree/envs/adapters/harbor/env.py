@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
+from infotree import waiting
 from infotree.envs.adapters.harbor import verifier
 from infotree.envs.adapters.harbor.config import Healthcheck
 from infotree.envs.adapters.harbor.images import Images
@@ -16,6 +17,7 @@ from infotree.envs.adapters.harbor.tasks import Spec, read_tasks, resolve
 from infotree.envs.adapters.harbor.verifier import COMMAND_TIMEOUT
 from infotree.envs.schema import tool
 from infotree.envs.task_env import Task, UnusableTaskError
+from infotree.envs.timeouts import DefaultTimeout
 from infotree.envs.tools import BashTool
 from infotree.errors import SandboxError
 from infotree.executors import DockerExecutor, Limits
@@ -59,7 +61,7 @@ class HarborEnv(BashTool):
         reward_key: str | None = None,
         instruction: str = INSTRUCTION,
         max_tool_calls: int = 30,
-        tool_timeout: float = 120,
+        tool_timeout: float = DefaultTimeout(120),
         **options: Any,
     ) -> None:
         if not isinstance(network, bool | None) or not isinstance(isolate_tests, bool):
@@ -156,6 +158,7 @@ class HarborEnv(BashTool):
         return verifier.execute(self._machine, argv, self._workdir, variables, timeout).code
 
     def _await_health(self, task: Task, check: Healthcheck) -> None:
+        waiting.allow(check.start_period_sec + (check.retries + 1) * (check.timeout_sec + check.interval_sec))
         grace_ends, failed = time.monotonic() + check.start_period_sec, 0
         while self._execute(task, ["bash", "-c", check.command], check.timeout_sec) != 0:
             is_starting = time.monotonic() < grace_ends

@@ -3,10 +3,10 @@
 import hashlib
 import io
 import os
-import threading
 from dataclasses import dataclass
 from pathlib import Path
 
+from infotree import waiting
 from infotree.envs.adapters.harbor.tasks import Spec, is_root
 from infotree.envs.task_env import Task, UnusableTaskError
 from infotree.errors import SandboxError
@@ -33,10 +33,10 @@ class Images:
     def __init__(self, engine: Engine) -> None:
         self._engine = engine
         self._known: dict[str, TaskImage | str] = {}  # a string is the reason why a task has no image
-        self._locks: dict[str, threading.Lock] = {}
+        self._locks: dict[str, waiting.Lock] = {}
 
     def of(self, task: Task) -> TaskImage:
-        with self._locks.setdefault(task.id, threading.Lock()):
+        with self._locks.setdefault(task.id, waiting.Lock()):
             if task.id not in self._known:
                 self._known[task.id] = self._prepare(task.answer)
         if isinstance(found := self._known[task.id], str):
@@ -46,6 +46,7 @@ class Images:
     def _prepare(self, spec: Spec) -> TaskImage | str:
         engine, settings, context = self._engine, spec.config.environment, spec.folder / "environment"
         timeout = settings.build_timeout_sec
+        waiting.allow(2 * max(timeout, 600))  # for both builds
         try:
             name = settings.docker_image or engine.build(
                 f"infotree-harbor:{_digest(context)}", timeout, path=str(context)

@@ -14,6 +14,7 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 from typing import IO, Any, NoReturn
 
+from infotree import waiting
 from infotree.envs import pictures
 from infotree.envs.adapters import connections
 from infotree.errors import InfrastructureError
@@ -64,6 +65,7 @@ class MCPSession:
 
     def call(self, name: str, arguments: dict[str, Any], timeout: float) -> tuple[str, bool]:
         """Call a tool, and return `(output, is_error)`. Other failures raise `InfrastructureError`."""
+        waiting.allow(timeout)
         return connections.finish(self._connection.request(_call, name, arguments, timeout))
 
     def close(self) -> None:

@@ -11,6 +11,7 @@ from contextlib import suppress
 from typing import Any, NoReturn
 from urllib.parse import urlsplit
 
+from infotree import waiting
 from infotree.envs.adapters import connections
 from infotree.errors import InfrastructureError
 
@@ -30,7 +31,7 @@ class OpenEnvSession:
     """One instance of the server's environment. It ends when this object is closed or garbage-collected."""
 
     def __init__(self, url: str, headers: dict[str, str], timeout: float) -> None:
-        self._url = url
+        self._url, self._timeout = url, timeout
         self._client = _client_class()(url, connect_timeout_s=timeout, message_timeout_s=timeout, headers=headers)
         self._abandon = weakref.finalize(self, _abandon, self._client)
 
@@ -60,6 +61,7 @@ class OpenEnvSession:
                 self._request("close")
 
     def _request(self, method: str, /, *arguments: Any, **named: Any) -> Any:
+        waiting.allow(self._timeout)
         try:
             return connections.finish(_awaited(getattr(self._client, method), arguments, named))
         except Exception as error:

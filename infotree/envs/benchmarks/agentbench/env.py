@@ -9,6 +9,7 @@ from infotree.envs.benchmarks.agentbench.download import download
 from infotree.envs.benchmarks.agentbench.tasks import SPLITS, Rules, read_tasks
 from infotree.envs.schema import tool
 from infotree.envs.task_env import Task, UnusableTaskError
+from infotree.envs.timeouts import DefaultTimeout
 from infotree.envs.tools import BashTool, ending_note, run_code
 from infotree.executors.base import Machine
 
@@ -39,7 +40,7 @@ class AgentBenchOSEnv(BashTool):
         *,
         split: str | None = None,
         max_tool_calls: int = 7,
-        tool_timeout: float = 30,
+        tool_timeout: float = DefaultTimeout(30),
         **options: Any,
     ) -> None:
         if split is not None and split not in SPLITS:

@@ -18,6 +18,7 @@ from infotree.envs.graders.replies import final_answer
 from infotree.envs.task_env import Task, UnusableTaskError
 from infotree.envs.tasks.columns import answer_text
 from infotree.envs.tasks.tables import Table, read_tables
+from infotree.envs.timeouts import DefaultTimeout
 from infotree.envs.tools import PythonTool
 from infotree.envs.web import BrowseTool, ReadFileTool, SearchTool
 
@@ -41,7 +42,7 @@ class GAIAEnv(SearchTool, BrowseTool, ReadFileTool, PythonTool, QuestionEnv):
     """
 
     _usual_split = "validation"
-    _usual_options: ClassVar[Mapping[str, Any]] = {"max_tool_calls": 30, "tool_timeout": 30}
+    _usual_options: ClassVar[Mapping[str, Any]] = {"max_tool_calls": 30, "tool_timeout": DefaultTimeout(30)}
     _usual_instruction = (
         "Use the tools as you need. When you are done, reply without a tool call, and end with the line\n"
         "FINAL ANSWER: your answer\n"

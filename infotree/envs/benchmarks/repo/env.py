@@ -8,6 +8,7 @@ from collections import defaultdict
 from numbers import Real
 from typing import Any
 
+from infotree import waiting
 from infotree.envs import optional
 from infotree.envs.benchmarks.repo import git, sources, verdicts
 from infotree.envs.benchmarks.repo.checkout import Checkout, TestRun
@@ -16,6 +17,7 @@ from infotree.envs.folders.files import Entry, Files, Listing, entry_of, list_fi
 from infotree.envs.schema import tool
 from infotree.envs.task_env import Task, UnusableTaskError
 from infotree.envs.tasks.tables import read_tables
+from infotree.envs.timeouts import DefaultTimeout
 from infotree.envs.tools import BashTool, EditTool, clean_sandbox, edit_file
 from infotree.errors import SandboxError
 from infotree.executors import DockerExecutor, Executor, Limits, RayExecutor, get_executor
@@ -55,7 +57,7 @@ class RepoEnv(EditTool, BashTool):
         test_timeout: float = 600,
         instruction: str = INSTRUCTION,
         max_tool_calls: int = 100,
-        tool_timeout: float = 120,
+        tool_timeout: float = DefaultTimeout(120),
         **options: Any,
     ) -> None:
         if data is None:
@@ -63,8 +65,6 @@ class RepoEnv(EditTool, BashTool):
         if not optional.is_a(test_timeout, Real) or not 0 < test_timeout < math.inf:
             raise ValueError(f"test_timeout must be a positive number of seconds, not {test_timeout!r}.")
         self._split, self._test_timeout, self._instruction = split, float(test_timeout), instruction
-        # A step that is given up is dropped, so tests that hang must reach their own limit first. A trial has two runs.
-        self.step_timeout = optional.setting(self, "step_timeout") + 2 * self._test_timeout
         super().__init__(data, max_tool_calls=max_tool_calls, tool_timeout=tool_timeout, **options)
         self._given, self._trials = self.executor, verdicts.Trials()
         self._is_named = isinstance(options.get("executor", "auto"), str)
@@ -155,6 +155,7 @@ class RepoEnv(EditTool, BashTool):
         """Return what the task's trial showed, making the trial if this is the task's first episode."""
 
         def trial() -> verdicts.Standard:
+            waiting.allow(2 * self._test_timeout)  # it runs the tests twice
             try:
                 reference = self._try(row, fixed=True) if row.patch.strip() else None
                 return verdicts.try_task(row, reference, lambda: self._try(row, fixed=False))

@@ -1,10 +1,10 @@
 """The rule for "resolved", and the trial that a task must pass before any episode is graded by that rule."""
 
-import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+from infotree import waiting
 from infotree.envs.benchmarks.repo.checkout import TestRun
 from infotree.envs.benchmarks.repo.logs import ERROR, FAILED, PASSED, SKIPPED, XFAIL, outcomes_of
 from infotree.envs.benchmarks.repo.rows import Row
@@ -70,13 +70,13 @@ class Trials:
 
     def __init__(self) -> None:
         self._results: dict[str, Standard | str] = {}  # a string is the reason to skip the task
-        self._locks: dict[str, threading.Lock] = {}
+        self._locks: dict[str, waiting.Lock] = {}
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Trials, (), {"_results": dict(self._results)}
 
     def result(self, task_id: str, trial: Callable[[], Standard]) -> Standard:
-        with self._locks.setdefault(task_id, threading.Lock()):
+        with self._locks.setdefault(task_id, waiting.Lock()):
             if task_id not in self._results:
                 try:
                     self._results[task_id] = trial()

@@ -1,6 +1,7 @@
 """Grading on a git folder: the fix wins, and no cheat does."""
 
 import json
+from contextlib import closing
 
 import gymnasium
 import pytest
@@ -12,6 +13,7 @@ from infotree.errors import SandboxError
 from infotree.evaluation.check import run
 from infotree.executors import LocalExecutor
 from infotree.search import TreeSearchEnv
+from infotree.waiting import Limit, Watchdog, watched
 from tests.envs.benchmarks.repo.projects import BUGGY, FILES, FIX, FIXED, HIDDEN_TEST, bash, git, make_row, reward
 
 # With no change to the source, the tests would not run at all.
@@ -140,9 +142,9 @@ def test_a_model_that_breaks_things_loses_and_is_not_dropped(env, name):
 @pytest.mark.slow
 def test_tests_that_hang_lose(row):
     with make(row, test_timeout=4) as env:
-        assert env.unwrapped.step_timeout > 3 * 4
         hang = "echo 'import atexit, time; atexit.register(time.sleep, 99)' > calc/__init__.py"
-        assert reward(env, FIX, bash(hang)) == -1
+        with closing(Watchdog()) as watchdog, watchdog.attached():  # the tests' own limit is added to a shorter one
+            assert watched("an episode", lambda: reward(env, FIX, bash(hang)), Limit(3)) == -1
 
 
 def test_a_dead_sandbox_is_no_loss(env):
