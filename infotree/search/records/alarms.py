@@ -15,8 +15,8 @@ Topic = Literal["collapse", "entropy", "tool_errors", "token_limit", "env_limit"
 _FAR = 0.2  # a change in a share that matters
 _FAR_IN_REWARD = 0.4  # in standard deviations, which is as far as `_FAR` for rewards of +1 and -1
 _LEFT_OF_SUCCESS = 1 / 3  # falling to this part of the best is far too, where success was never high
-_FAR_IN_TRAINING = 0.3
-_WINDOWS = (64, 256, 1024)  # in trees. A short window shows a sudden change early, and a long one a slow change.
+_FAR_IN_TRAINING = 0.3  # wider, as the tasks change and the search chooses the leaves
+_WINDOWS = (1, 16, 64, 256, 1024)  # in trees. A short one shows a sudden change early, and a long one a slow change.
 _LEAST_STEPS = 3  # in a window, since one bad update is often undone by the next
 _LEFT_OF_ENTROPY, _FEW_MIXED, _SOLVED = 0.25, 0.1, 0.9
 _CLIMBING: dict[str, Topic] = {
@@ -51,7 +51,7 @@ class Watch:
     def __init__(self) -> None:
         self._raised: set[Topic] = set()
         self._evaluations: dict[str, _Window] = {}  # by the prefix of their metrics
-        self._windows = [_Window(trees, _LEAST_STEPS) for trees in _WINDOWS]
+        self._windows = {trees: _Window(trees, _LEAST_STEPS) for trees in _WINDOWS}
 
     def see(self, line: Metrics) -> list[Alarm]:
         """Return the alarms that this line is the first to raise."""
@@ -75,13 +75,12 @@ class Watch:
     def _of_step(self, line: Metrics) -> Iterator[Alarm]:
         if not line.get(_COUNT):  # a step that trains on an earlier one's trees, or one whose rollouts all failed
             return
-        for window in self._windows:
+        for window in self._windows.values():
             window.add(line)
             yield from window.collapse(_FAR_IN_TRAINING)
             yield from window.climbs()
-        yield from self._windows[0].vanished_entropy()
-        if (cut_off := self._windows[0].now.get("truncated/token_limit")) and cut_off.value > 0.5:
-            yield Alarm("token_limit", "truncated/token_limit", None, cut_off)
+        yield from self._windows[64].vanished_entropy()
+        yield from self._windows[1].mostly_out_of_tokens()
 
 
 def alarms(history: Iterable[Metrics]) -> list[Alarm]:
@@ -137,6 +136,13 @@ class _Window:
             if best and now and self._differ(best, now, _FAR_IN_TRAINING, _spread_of_share(best, now)):
                 yield Alarm(topic, name, best, now)
 
+    def mostly_out_of_tokens(self) -> Iterator[Alarm]:
+        """This needs no full window, so that a limit which is too tight shows at the first step."""
+        best, now = (levels.get("truncated/token_limit") for levels in (self._best, self.now))
+        if now and now.value > 0.5:
+            has_climbed = best and now.value - best.value >= _FAR_IN_TRAINING
+            yield Alarm("token_limit", "truncated/token_limit", best if has_climbed else None, now)
+
     def vanished_entropy(self) -> Iterator[Alarm]:
         """Low entropy is a fault only if it leaves nothing to learn from, and the tasks are not solved."""
         best, now, mixed = self._best.get("tree/entropy"), *map(self.now.get, ("tree/entropy", "tree/mixed_ratio"))
@@ -159,9 +165,10 @@ class _Window:
         """Return whether two levels are `least` apart, and further than chance would put them.
 
         The leaves of a tree may all end alike, so a tree counts as one sample. The extremes of n looks at a steady
-        metric lie about sqrt(2 ln n) standard errors from its mean, so a longer run needs a wider gap.
+        metric lie about sqrt(2 ln n) standard errors from its mean, so a longer run needs a wider gap. Doubling n
+        allows for the test being repeated at each look.
         """
-        noise = math.sqrt(2 * math.log(self._looks + 1)) * spread * (best.trees**-0.5 + now.trees**-0.5)
+        noise = math.sqrt(2 * math.log(2 * self._looks)) * spread * (best.trees**-0.5 + now.trees**-0.5)
         gap = round(abs(best.value - now.value), 9)
         return gap >= least and gap > noise
 
