@@ -74,6 +74,7 @@ nav:
       - task-files.md
       - pictures.md
       - training.md
+      - long-runs.md
       - archive.md
       - evaluation.md
       - viewing.md

@@ -63,6 +63,10 @@ class NonFiniteRewardError(InfrastructureError, ValueError):
     """An environment or a reward function gave NaN or infinity as a reward."""
 
 
+class DivergedError(FloatingPointError):
+    """A model's weights or logits are not finite, so those weights are not worth saving."""
+
+
 class MissingExtraError(InfrastructureError, ModuleNotFoundError):
     """An optional dependency is not installed."""
 
@@ -116,4 +120,4 @@ def as_message(*kinds: type[BaseException]) -> Iterator[None]:
     except kinds as error:
         if os.environ.get("INFOTREE_TRACEBACK"):
             raise
-        raise SystemExit(f"error: {error}") from None
+        raise SystemExit("\n".join([f"error: {error}", *getattr(error, "__notes__", ())])) from None

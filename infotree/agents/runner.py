@@ -12,6 +12,7 @@ from concurrent.futures import Future
 from queue import Empty, SimpleQueue
 from typing import Any, Self, TypeVar
 
+from infotree import signals
 from infotree.agents.policy import Policy, Request, as_stream
 from infotree.waiting import Watchdog, Workers
 
@@ -20,6 +21,7 @@ T = TypeVar("T")
 Work = Generator[Request | Callable[[], Any], Any, T]
 
 _LINGER = 0.02  # seconds that an idle model waits for one more result, so as to start on a full batch
+_POLL = 0.5  # seconds between looks for a signal, while there is only waiting to do
 _GRACE = 0.7  # seconds that calls get to end by themselves when a search stops early
 _UNWIND = 0.3  # and then to unwind, once they are given up
 
@@ -61,6 +63,7 @@ class Runner:
 
     def advance(self) -> None:
         """Resume the generators that have a result, first waiting or sampling if none has. Their errors propagate."""
+        signals.stop_background_work()
         if not self._ready and not (self._lockstep and self._under_way):
             self._collect()
         if not self._ready and self._sampling:
@@ -94,9 +97,11 @@ class Runner:
             must_wait = self._lockstep or not (returned or self._sampling)
             may_linger = self._sampling and not (returned or self._under_way)
             try:
-                returned.append(self._returned.get(timeout=None if must_wait else _LINGER if may_linger else 0))
+                returned.append(self._returned.get(timeout=_POLL if must_wait else _LINGER if may_linger else 0))
             except Empty:
-                break
+                if not must_wait:
+                    break
+                signals.stop_background_work()
         self.seconds["tools"] += time.perf_counter() - start
         for future in list(self._calls) if self._lockstep else returned:
             error = future.exception()

@@ -3,14 +3,13 @@
 import argparse
 import os
 import shlex
-import signal
 import sys
-import threading
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import fields
 from typing import Any
 
+from infotree import signals
 from infotree.agents import Agent, ChatFormat, Policy, ServerAgent, VLLMPolicy, VLLMServerPolicy
 from infotree.agents.loop import AgentLike
 from infotree.agents.policies.loading import check_folder, load_processing, naming_missing_folder
@@ -64,27 +63,16 @@ def run_check(options: argparse.Namespace) -> None:
 
 @contextmanager
 def _stoppable(options: argparse.Namespace) -> Iterator[None]:
-    """Treat SIGTERM as Ctrl-C, and after either say how to resume."""
-    status, process = 128 + signal.SIGINT, os.getpid()
-
-    def interrupt(number: int, _: Any) -> None:
-        nonlocal status
-        if os.getpid() != process:  # a forked worker inherits the handler
-            os._exit(128 + number)
-        status = 128 + number
-        raise KeyboardInterrupt
-
-    with ExitStack() as stack:
-        if threading.current_thread() is threading.main_thread() and signal.getsignal(signal.SIGTERM) == signal.SIG_DFL:
-            stack.callback(signal.signal, signal.SIGTERM, signal.signal(signal.SIGTERM, interrupt))
-        try:
+    """Stop at Ctrl-C or SIGTERM, and say how to resume."""
+    try:
+        with signals.deferred(), signals.allowed():
             yield
-        except KeyboardInterrupt:
-            flags = [options.env_kwargs, options.request_kwargs, options.vllm_kwargs, options.base_url]
-            # A scheduler keeps this output in a file, so it must not show a key.
-            how = f":\n{shlex.join(['infotree', *options.argv])}" if redacted(flags) == flags else " the same command."
-            print(f"Stopped. The finished episodes are in {options.output_dir}. To resume, run{how}", file=sys.stderr)
-            raise SystemExit(status) from None
+    except signals.STOPS as stop:
+        flags = [options.env_kwargs, options.request_kwargs, options.vllm_kwargs, options.base_url]
+        # A scheduler keeps this output in a file, so it must not show a key.
+        how = f":\n{shlex.join(['infotree', *options.argv])}" if redacted(flags) == flags else " the same command."
+        print(f"Stopped. The finished episodes are in {options.output_dir}. To resume, run{how}", file=sys.stderr)
+        raise SystemExit(signals.exit_status(stop)) from None
 
 
 def _recipe(options: argparse.Namespace, fenced_python: bool = False) -> Recipe:

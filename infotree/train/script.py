@@ -11,15 +11,19 @@ from typing import Any
 import gymnasium
 from trl import ModelConfig, get_peft_config, get_quantization_config
 
+from infotree import signals
 from infotree.agents.policies.loading import naming_missing_folder
 from infotree.envs.making import env_factory, find_program
-from infotree.errors import InfrastructureError, ServerLostError, as_message
+from infotree.errors import DivergedError, InfrastructureError, as_message
 from infotree.search.records import metrics_file
 from infotree.storage import DiskFullError, writing
 from infotree.train.config import InfoTreeConfig
 from infotree.train.config.flags import parse_flags
-from infotree.train.outputs.checkpoints import to_resume
+from infotree.train.outputs.checkpoints import CheckpointError, to_resume
+from infotree.train.outputs.resume_command import saying_how_to_resume
+from infotree.train.rollouts.process_group import OtherProcessError
 from infotree.train.trainer import InfoTreeTrainer
+from infotree.train.trl_seams.divergence import BadUpdateError
 
 Factory = Callable[[], Any]
 
@@ -127,17 +131,24 @@ class ModelOptions(ModelConfig):
 
 
 _USER_ERRORS = (ValueError, TypeError, OSError, ImportError, InfrastructureError, gymnasium.error.Error)
+_RUN_ERRORS = (DiskFullError, InfrastructureError, BadUpdateError, DivergedError, OtherProcessError, CheckpointError)
 
 
 def main(argv: Sequence[str] | None = None) -> None:
     """Train and save a model, given the flags of `train.py`. By default they are read from the command line."""
+    flags = list(sys.argv[1:] if argv is None else argv)
     with as_message(*_USER_ERRORS):
-        trainer = build_trainer(list(sys.argv[1:] if argv is None else argv))
+        trainer = build_trainer(flags)
     args = trainer.args
     say = trainer.accelerator.print
     if args.resume_from_checkpoint:
         say(f"Resuming from {args.resume_from_checkpoint}.")
-    with as_message(DiskFullError, ServerLostError), writing(Path(args.output_dir)):
+    with (
+        as_message(*_RUN_ERRORS),
+        saying_how_to_resume(flags, trainer.is_world_process_zero()),
+        signals.deferred(),
+        writing(Path(args.output_dir)),
+    ):
         trainer.train(resume_from_checkpoint=args.resume_from_checkpoint)
         trainer.save_model(args.output_dir)
         trainer.save_state()

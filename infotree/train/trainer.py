@@ -21,6 +21,7 @@ from torch.utils.data import DataLoader
 from transformers import TrainerCallback
 from transformers.trainer_utils import EvalLoopOutput
 
+from infotree import signals
 from infotree.agents.chat.chat_format import ChatFormat
 from infotree.agents.loop import Agent
 from infotree.agents.policies.transformers.policy import TransformersPolicy
@@ -43,10 +44,12 @@ from infotree.train.outputs.console import Console, library_bars_only_on_a_termi
 from infotree.train.outputs.earlier_runs import SetAside
 from infotree.train.outputs.metrics_log import MetricsLog
 from infotree.train.outputs.plan_file import SavePlan
+from infotree.train.outputs.provenance import provenance
 from infotree.train.outputs.run_warnings import RunWarnings
 from infotree.train.packing.rows import Row, rows_of
 from infotree.train.rollouts.batch import Batch, BatchRequest, batch_metrics, grow_batch
 from infotree.train.rollouts.batch_advantages import credit_over_batch
+from infotree.train.rollouts.outages import outlast
 from infotree.train.rollouts.process_group import ProcessGroup
 from infotree.train.rollouts.samplers import LocalSampler, ServerSampler
 from infotree.train.rollouts.weight_server import WeightServer
@@ -152,12 +155,16 @@ class InfoTreeTrainer(RenamedWeightsTrainer, RowTrainer):
             self._archive.attach(self.env, self._chat_format)
         self._env_to_evaluate = self.eval_env  # `get_eval_dataloader` sets it, for the `evaluation_loop` that follows
         self._group = ProcessGroup(args, own_channel=bool(args.async_steps))
-        self._sampler: LocalSampler | ServerSampler = LocalSampler(self._grow, lambda: self._local_policy())
+        self._group.before_giving_up = self._save_before_ending
+        self._sampler: LocalSampler | ServerSampler
+        self._sampler = LocalSampler(self._grow, lambda: self._local_policy(), self._group)
         if args.use_vllm and args.vllm_mode == "server":
             server = WeightServer(args, WeightSync(self.vllm_generation), self._group, len(self.text_tokenizer))
             self._sampler = ServerSampler(self._grow, server, self._group, args.vllm_server_timeout)
         self._learned = LearnedState(plan.strategy, args, args.allocator, args.allocator_refit_steps)
         self.strategy = self._learned.attach(self.model, self.evaluating, self._group.gather)
+        fixed_reference = None if args.sync_ref_model else self.ref_model
+        self._provenance = provenance(self.env, self.eval_env, self.model, fixed_reference)
         self._weights_version = 0  # of the weights that sampled the present batch
         self._best_step: int | None = None  # whose weights `load_best_model_at_end` has put back
 
@@ -166,7 +173,7 @@ class InfoTreeTrainer(RenamedWeightsTrainer, RowTrainer):
         """Train the model. `resume_from_checkpoint` is a checkpoint's folder, or True for the newest one."""
         self._pass_on_edits()
         self._best_step = None
-        with closing(self._sampler), closing(self._console), closing(self._metrics_log):
+        with signals.deferred(), closing(self._sampler), closing(self._console), closing(self._metrics_log):
             result = super().train(resume_from_checkpoint, *args, **kwargs)
         self._best_step = loaded_step(self.args, self.state)
         return result
@@ -214,7 +221,8 @@ class InfoTreeTrainer(RenamedWeightsTrainer, RowTrainer):
         starts = starts_of(env, range(count), tree_seeds(count, self.args.seed, "eval"))
         independent = Strategy(self.strategy.budget.independent(self.num_generations_eval), estimator=GroupAdvantage())
         version = self._best_step or self.state.global_step
-        batch = self._sampler.sample(BatchRequest(env, lambda _: starts, independent), version)
+        with signals.deferred(), self._interruptible():
+            batch = self._sampler.sample(BatchRequest(env, lambda _: starts, independent), version)
         report = self._report(batch, self._source.evaluation_folder(metric_key_prefix))
         metrics = {f"{metric_key_prefix}_{name}": value for name, value in report.metrics.items()}
         self.write_metrics(metrics)
@@ -238,7 +246,7 @@ class InfoTreeTrainer(RenamedWeightsTrainer, RowTrainer):
         names = ("prompts_per_step", "steps_per_generation", "num_iterations", "shuffle_dataset", "seed", "data_seed")
         schedule = {name: getattr(self.args, name) for name in names}
         schedule |= {"tasks": self._source.task_count, "chooses_tasks": self.strategy.chooser is not None}
-        return RunState(schedule, [self._learned, *filter(None, [self._archive])])
+        return RunState(schedule, [self._learned, *filter(None, [self._archive])], self._provenance)
 
     def _weights_age(self) -> int:
         return self.state.global_step - self._weights_version
@@ -288,7 +296,12 @@ class InfoTreeTrainer(RenamedWeightsTrainer, RowTrainer):
         return [[replace(row, is_imitated=True) for row in self._rows(trees[step::steps])] for step in range(steps)]
 
     def _grow(self, request: BatchRequest, policy: Policy, version: int) -> Batch:
-        return grow_batch(request, self._agent(policy), version, self._plan, self._group.gather)
+        def grow(request: BatchRequest) -> Batch:
+            return grow_batch(request, self._agent(policy), version, self._plan, self._group.gather)
+
+        # Before the first step, a failure is more likely a mistake in the set-up, and there is nothing to lose.
+        patience = self.args.outage_timeout if version else 0.0
+        return outlast(grow, request, self._group.gather, patience, self._group.is_main)
 
     @contextmanager
     def _local_policy(self) -> Iterator[Policy]:

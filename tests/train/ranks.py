@@ -1,8 +1,10 @@
 """Run by `test_processes.py`, under a launcher or alone: trains on uneven trees and saves each step's gradient."""
 
+import signal
 import sys
 from pathlib import Path
 
+import pytest
 import torch
 from accelerate import FullyShardedDataParallelPlugin
 from accelerate.utils import DistributedType
@@ -10,7 +12,9 @@ from accelerate.utils import DistributedType
 from infotree.errors import SandboxError
 from infotree.search import load_trees
 from infotree.train.packing.rows import rows_of
+from infotree.train.rollouts.process_group import OtherProcessError
 from tests.train import programs, toys
+from tests.train.trl_seams.test_ending import At
 
 SETTINGS = {
     "dapo": {"loss_type": "dapo"},
@@ -34,7 +38,11 @@ SETTINGS = {
 class UnevenEnv(toys.CounterEnv):
     """Odd tasks, which all go to the second process, are never won, and lose some rollouts to failures."""
 
+    has_bug = False
+
     def setup(self, task):
+        if self.has_bug:
+            raise KeyError("the test's own bug")
         if task.id in "57":  # so in the second step, that process has no rollout at all
             raise SandboxError("the test's own failure")
         super().setup(task)
@@ -57,8 +65,8 @@ def _saved(folder):
     return load_trees(folder) if folder.is_dir() else []
 
 
-def finish(trainer):
-    gradients = toys.train_for_gradients(trainer)
+def finish(trainer, resume=False):
+    gradients = toys.train_for_gradients(trainer, resume)
     trees = Path(trainer.args.output_dir, "trees")
     if trainer.accelerator.is_main_process:
         result = {"gradients": gradients, "log": trainer.state.log_history[0], "world": trainer.args.world_size}
@@ -78,11 +86,28 @@ def sharded(folder, name, model, trees):
     return trainer
 
 
+def stopped(runs, model):
+    """Only the second process meets a bug, or gets a signal. Both stop, and the run is saved."""
+    is_second = torch.distributed.get_rank() == 1
+    trainer = make_trainer(runs / "bug", "dapo", model)
+    trainer.add_callback(At("on_step_end", 1, lambda: setattr(UnevenEnv, "has_bug", is_second)))
+    with pytest.raises(KeyError if is_second else OtherProcessError, match=r"saved in .*checkpoint-1"):
+        trainer.train()
+    UnevenEnv.has_bug = False
+    finish(make_trainer(runs / "bug", "dapo", model), resume=True)
+
+    trainer = sharded(runs / "signal", "grpo", model, runs / "grpo" / "trees")
+    trainer.add_callback(At("on_step_end", 1, lambda: is_second and signal.raise_signal(signal.SIGTERM)))
+    with pytest.raises(SystemExit, match=r"saved in .*checkpoint-1"):
+        trainer.train()
+
+
 if __name__ == "__main__":
     torch.distributed.init_process_group("gloo")
     runs, model = Path(sys.argv[1]), sys.argv[2]
     for name in SETTINGS:
         finish(make_trainer(runs / name, name, model))
     finish(sharded(runs / "fsdp", "grpo", model, runs / "grpo" / "trees"))
+    stopped(runs, model)
     torch.distributed.barrier()  # or gloo's threads may abort a process as it exits
     torch.distributed.destroy_process_group()

@@ -59,6 +59,10 @@ def test_two_machines_with_uneven_trees_give_one_processs_gradients(tmp_path):
     assert sum(len(tree.leaves) for tree in first) == 34 > sum(len(tree.leaves) for tree in second)
     assert not any(tree.is_mixed for tree in second)
 
+    unbroken, resumed = (torch.load(tmp_path / "two" / name / "result.pt") for name in ("dapo", "bug"))
+    assert torch.equal(*resumed["gradients"], unbroken["gradients"][1])
+    assert (tmp_path / "two/signal/checkpoint-1/infotree_state.json").is_file()
+
     fsdp = torch.load(tmp_path / "two" / "fsdp" / "result.pt")
     assert fsdp["sharded"]
     torch.testing.assert_close(fsdp["gradients"], one["gradients"], atol=1e-6, rtol=1e-4)

@@ -104,10 +104,10 @@ class Gradients(TrainerCallback):
         self.steps.append(torch.cat([getattr(each, "full_tensor", each.detach)().flatten() for each in gradients]))
 
 
-def train_for_gradients(trainer):
+def train_for_gradients(trainer, resume=False):
     gradients = Gradients()
     trainer.add_callback(gradients)
-    trainer.train()
+    trainer.train(resume)
     return gradients.steps
 
 

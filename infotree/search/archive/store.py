@@ -54,6 +54,16 @@ class Archive:
     returns: dict[str, list[float]] = field(default_factory=dict)  # each env's recent unaided returns: sum and count
     unchecked: list[str] = field(default_factory=list)  # the lines of demonstrations whose check met an outage
 
+    def copy(self) -> "Archive":
+        """Return a copy that later changes do not reach. The ways never change, so they are shared."""
+
+        def states(task: Unsolved) -> dict[str, KnownState]:
+            return {name: KnownState(each.way, each.reset_seed, each.visits) for name, each in task.states.items()}
+
+        unsolved = {key: replace(task, states=states(task)) for key, task in self.unsolved.items()}
+        wins = {key: replace(win) for key, win in self.wins.items()}
+        return Archive(unsolved, wins, dict(self.returns), list(self.unchecked))
+
     def restarts(self, seeds: Sequence[int]) -> list[Start]:
         """Return up to one start for each tree's seed: tests of tasks that were much imitated, and then rare states."""
         due = [win.start for win in self.wins.values() if win.imitations >= IMITATIONS_PER_TEST]

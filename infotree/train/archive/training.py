@@ -115,8 +115,9 @@ class ArchiveTraining:
             self._counts.update(imitated=result.tokens * bool(result.has_won), rejected=result.has_won is False)
         return [tree for tree in trees if tree.leaves and tree.leaves[0].turn.is_win], self._metrics(batch)
 
-    def save(self, folder: Path) -> None:
-        save_archive(self.archive, folder / _FILE)
+    def saver(self) -> Callable[[Path], None]:
+        archive = self.archive.copy()
+        return lambda folder: save_archive(archive, folder / _FILE)
 
     def load(self, folder: Path) -> None:
         """Load a checkpoint's archive, which has its demonstrations. A run that had no archive starts an empty one."""

@@ -29,6 +29,7 @@ _OPTIONS_BY_RANGE = {
     # Infinity lifts a limit.
     Range(infinite=True): (
         "epsilon epsilon_high off_policy_mask_threshold entropy_coef_max snapshot_memory vllm_server_timeout "
+        "outage_timeout "
         "max_tool_calling_iterations"
     ),
     Range(1, infinite=True): "max_tokens_per_batch",

@@ -91,6 +91,10 @@ class InfoTreeConfig(EpisodeOptions, SearchOptions, GRPOConfig):
         },
     )
     tool_threads: int = field(default=16, metadata={"help": "Tool calls that each process runs at once."})
+    outage_timeout: float = field(
+        default=1800.0,
+        metadata={"help": "The seconds for which a batch is grown again while all its rollouts fail."},
+    )
     allocator: str | None = field(default=None, metadata={"help": "The file of a fitted allocator to start from."})
     allocator_refit_steps: int = field(default=100, metadata={"help": "Refit the allocator every N steps; 0 is never."})
     rifb_steps: int = field(

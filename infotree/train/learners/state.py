@@ -1,5 +1,6 @@
 """What a strategy learns during a run, beside the model. It is the same on all processes, and goes into checkpoints."""
 
+import copy
 import json
 import logging
 from collections.abc import Callable, Sequence
@@ -95,11 +96,16 @@ class LearnedState:
         self._allocator.load_state_dict(weights)
         return {f"allocator/{name}": value for name, value in self._allocator.assess(labels).items()}
 
-    def save(self, folder: Path) -> None:
-        if self._saved:
-            (folder / _LEARNERS).write_text(self._as_json())
-        if self._allocator is not None:
-            self._allocator.save(folder / _ALLOCATOR, *self._labels)
+    def saver(self) -> Callable[[Path], None]:
+        states, allocator, labels = self._as_json(), copy.deepcopy(self._allocator), list(self._labels)
+
+        def save(folder: Path) -> None:
+            if self._saved:
+                (folder / _LEARNERS).write_text(states)
+            if allocator is not None:
+                allocator.save(folder / _ALLOCATOR, *labels)
+
+        return save
 
     def load(self, folder: Path) -> None:
         """Load a checkpoint's state. A part that the saved run did not have starts afresh."""

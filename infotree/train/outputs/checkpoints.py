@@ -9,7 +9,7 @@ import os
 import shutil
 import time
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch.optim.lr_scheduler import LambdaLR
@@ -21,6 +21,15 @@ logger = logging.getLogger(__name__)
 
 FORMAT_VERSION = 1
 _STATE, _REFERENCE = "infotree_state.json", "reference_model.pt"
+
+
+class CheckpointError(ValueError):
+    """A checkpoint does not fit the run that is to resume from it."""
+
+
+class Checkpoint(NamedTuple):
+    step: int
+    folder: Path
 
 
 class SaveBetweenGenerations(TrainerCallback):
@@ -41,14 +50,27 @@ def begin(folder: Path) -> None:
     (folder / _STATE).unlink(missing_ok=True)
 
 
-def finish(folder: Path, schedule: dict[str, Any], moving_reference: Any) -> None:
+def finish(folder: Path, schedule: dict[str, Any], moving_reference: Any, **more: Any) -> None:
     """Flush a checkpoint to disk and mark it as whole. `schedule` has the settings that decide a step's tasks."""
     if moving_reference is not None:
         torch.save(moving_reference.state_dict(), folder / _REFERENCE)
     for path in filter(Path.is_file, folder.rglob("*")):
         with path.open("rb") as file:
             os.fsync(file.fileno())
-    storage.write_json(folder / _STATE, {"format_version": FORMAT_VERSION, "time": time.time(), "schedule": schedule})
+    state = {"format_version": FORMAT_VERSION, "time": time.time(), "schedule": schedule}
+    storage.write_json(folder / _STATE, state | more)
+
+
+def latest_time(run: Path) -> float:
+    """Return when the run's newest whole checkpoint was saved, or 0 if it has none."""
+    return max((_state(folder)["time"] for folder in _whole(run)), default=0.0)
+
+
+def newest_since(run: Path, when: float) -> Checkpoint | None:
+    if latest_time(run) <= when:
+        return None
+    folder = _whole(run)[-1]
+    return Checkpoint(int(folder.name.rpartition("-")[2]), folder)
 
 
 def keep_newest(run: Path, count: int | None, best: str | None) -> None:
@@ -74,15 +96,17 @@ def to_resume(run: Path, wish: str | os.PathLike[str] | bool | None) -> str | No
     return None
 
 
-def load_state(folder: Path, schedule: dict[str, Any], moving_reference: Any) -> None:
-    for name, saved in _state(folder)["schedule"].items():
+def load_state(folder: Path, schedule: dict[str, Any], moving_reference: Any) -> dict[str, Any]:
+    """Refuse a changed schedule, load a reference model that follows the policy, and return all that `finish` wrote."""
+    for name, saved in (state := _state(folder))["schedule"].items():
         if schedule[name] != saved:
-            raise ValueError(
+            raise CheckpointError(
                 f"{folder} was trained with {name}={saved}, not {schedule[name]}, so tasks would be skipped or "
                 "repeated. Restore that setting, or give the checkpoint as the model of a new run."
             )
     if moving_reference is not None and (folder / _REFERENCE).is_file():
         moving_reference.load_state_dict(torch.load(folder / _REFERENCE, map_location="cpu", weights_only=True))
+    return state
 
 
 def optimiser_settings(optimizer: Any) -> dict[str, Any]:

@@ -8,7 +8,6 @@ from typing import NamedTuple
 from accelerate.utils import gather_object
 
 from infotree.agents.loop import Agent
-from infotree.errors import InfrastructureError
 from infotree.search.records.tallies import summarise_envs, tally
 from infotree.search.scheduler import RolloutsFailedError, TreeSearch
 from infotree.search.sharing import Gather
@@ -46,7 +45,6 @@ class Batch:
     agent: Agent
     version: int  # the optimiser steps taken by the weights that sampled it
     grown: list[Grown] = field(default_factory=list)
-    failure: str = ""  # why, if every rollout of an attempt failed on this process
     own_metrics: dict[str, float] = field(default_factory=dict)  # of this process alone
 
     @property
@@ -75,7 +73,7 @@ def grow_batch(request: BatchRequest, agent: Agent, version: int, plan: Plan, ga
         try:
             trees = search.grow_from(request.env, [starts[index] for index in indices])
         except RolloutsFailedError as error:  # the other processes may have done better
-            trees, batch.failure = error.trees, str(error)
+            trees = error.trees
         for phase, seconds in search.seconds.items():
             batch.own_metrics[f"time/{phase}"] = batch.own_metrics.get(f"time/{phase}", 0.0) + seconds
         # Trees go to optimiser steps by their index in the whole batch, so the number of processes changes nothing.
@@ -91,13 +89,10 @@ def grow_batch(request: BatchRequest, agent: Agent, version: int, plan: Plan, ga
 
 
 def batch_metrics(batch: Batch) -> dict[str, float]:
-    """Return the metrics of all processes, each of which calls this. Raise if none of them finished a rollout."""
+    """Return the metrics of all processes, each of which calls this."""
     totals: dict[str, Counter[str]] = {name: Counter() for name, _ in named(batch.request.env)}
-    ours, failure = {name: tally(tree for tree in batch.trees if tree.env == name) for name in totals}, batch.failure
-    for parts, their_failure in gather_object([(ours, failure)]):
+    ours = {name: tally(tree for tree in batch.trees if tree.env == name) for name in totals}
+    for parts in gather_object([ours]):
         for name, part in parts.items():
             totals[name].update(part)
-        failure = failure or their_failure
-    if failure and not any(part["turns"] for part in totals.values()):
-        raise InfrastructureError(failure)
     return summarise_envs(totals) | batch.own_metrics

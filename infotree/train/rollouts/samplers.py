@@ -6,6 +6,7 @@ from concurrent import futures
 from contextlib import AbstractContextManager
 from typing import NamedTuple
 
+from infotree import signals
 from infotree.agents.policies.vllm.server import VLLMServerPolicy
 from infotree.agents.policy import Policy
 from infotree.errors import ServerLostError
@@ -23,11 +24,13 @@ _MOST_LOSSES = 5  # of the server in one batch, whose own requests may be what k
 class LocalSampler:
     """Samples with the trainer's own model or a colocated vLLM. All processes call `sample` together."""
 
-    def __init__(self, grow: Grow, open_policy: Callable[[], AbstractContextManager[Policy]]) -> None:
-        self._grow, self._open_policy = grow, open_policy
+    def __init__(
+        self, grow: Grow, open_policy: Callable[[], AbstractContextManager[Policy]], group: ProcessGroup
+    ) -> None:
+        self._grow, self._open_policy, self._group = grow, open_policy, group
 
     def sample(self, request: BatchRequest, version: int) -> Batch:
-        with self._open_policy() as policy:
+        with self._open_policy() as policy, self._group.together(), signals.allowed():
             return self._grow(request, policy, version)
 
     def close(self) -> None:
@@ -75,8 +78,7 @@ class ServerSampler:
         except ServerLostError:  # the trees in hand are trained first, so that a checkpoint can hold their update
             self._losses += 1
             return
-        # Any error is broadcast to every process, since one on a background thread would not end its own.
-        batch = self._thread.submit(self._grow_and_confirm, request, policy, version, Exception)
+        batch = self._thread.submit(self._grow_and_confirm, request, policy, version)
         self._ahead = _Prefetch(request.number, policy, batch)
 
     def close(self) -> None:
@@ -90,10 +92,10 @@ class ServerSampler:
         if self._ahead and request.number is not None:
             ahead, self._ahead = self._ahead, None
             return ahead.batch.result()
-        return self._grow_and_confirm(request, self._server.policy(version), version, ServerLostError)
+        return self._grow_and_confirm(request, self._server.policy(version), version)
 
-    def _grow_and_confirm(self, request: BatchRequest, policy: Policy, version: int, shared: type[Exception]) -> Batch:
-        with self._group.together(shared):
+    def _grow_and_confirm(self, request: BatchRequest, policy: Policy, version: int) -> Batch:
+        with self._group.together(), signals.allowed():
             batch = self._grow(request, policy, version)
             self._server.confirm()
         return batch
@@ -105,7 +107,9 @@ class ServerSampler:
             raise ServerLostError(f"{error} It was lost {_MOST_LOSSES} times in one generation.") from error
         if self._group.is_main:
             logger.warning("%s Waiting up to %g seconds for it, to grow this generation again.", error, self._patience)
-        if not self._server.wait(self._patience):
+        with self._group.together(), signals.allowed():
+            is_back = self._server.wait(self._patience)
+        if not is_back:
             raise ServerLostError(
                 f"The vLLM server at {self._server.url} has been away for {self._patience:g} seconds "
                 "(vllm_server_timeout)."

@@ -26,7 +26,7 @@ from infotree.search.records import metrics_file
 from infotree.train.config.options import InfoTreeConfig
 from infotree.train.packing.layout import why_not_packable
 from infotree.train.packing.rows import Row
-from infotree.train.trl_seams.checkpointing import ResumableTrainer
+from infotree.train.trl_seams.divergence import FiniteTrainer
 from infotree.train.trl_seams.loading import loading_models, zero_dropout_rates
 from infotree.train.trl_seams.lora_targets import default_lora_targets
 from infotree.train.trl_seams.loss import backward
@@ -48,7 +48,7 @@ class LoggedEpisode(NamedTuple):
     extra: dict[str, Any]
 
 
-class RowTrainer(ResumableTrainer):
+class RowTrainer(FiniteTrainer):
     """A `GRPOTrainer` whose subclass supplies the rows and their advantages, in `roll_out`."""
 
     def __init__(self, model: Any, args: InfoTreeConfig, batches_per_epoch: int, **trl_arguments: Any) -> None:
@@ -96,6 +96,12 @@ class RowTrainer(ResumableTrainer):
 
     def training_step(self, model: Any, inputs: Any, num_items_in_batch: Any = None) -> torch.Tensor:
         """Compute the gradient of one optimiser step, after growing a new batch of trees if the last is used up."""
+        with self._interruptible():
+            loss = self._compute_gradient(model)
+        self.write_metrics(self._step_metrics)
+        return loss
+
+    def _compute_gradient(self, model: Any) -> torch.Tensor:
         start = update_start = time.perf_counter()
         self._step_metrics, mismatch = {}, Mismatch()
         model.train()
@@ -105,6 +111,7 @@ class RowTrainer(ResumableTrainer):
         batch, index = divmod(self.state.global_step, self.args._steps_per_batch)
         if index == 0 or not self._updates:
             self._updates = []  # frees the last batch before the next is grown
+            self._note_batch_start(batch)
             steps = self.roll_out(batch)
             update_start = time.perf_counter()
             if self.is_fsdp_enabled and any(gather_object([any(row.pictures for rows in steps for row in rows)])):
@@ -120,7 +127,6 @@ class RowTrainer(ResumableTrainer):
         if self.args.torch_empty_cache_steps and self.state.global_step % self.args.torch_empty_cache_steps == 0:
             clear_device_cache()
         self.record({"time/update": time.perf_counter() - update_start, "step_time": time.perf_counter() - start})
-        self.write_metrics(self._step_metrics)
         return loss
 
     def batcher(self) -> MicroBatcher:

@@ -48,7 +48,7 @@ def main(runs, model, server):
     with pytest.raises(ServerLostError) as raised:
         make("away", vllm_server_timeout=0.1, save_strategy="no").train()
     if is_second:
-        (runs / "away.json").write_text(json.dumps(str(raised.value)))
+        (runs / "away.json").write_text(json.dumps(raised.value.__notes__[0]))
 
     server.restart()
     strike(server, 1, "/start_weight_update", 1, lambda: outage(server))

@@ -102,7 +102,7 @@ def test_a_server_that_stays_away_leaves_a_checkpoint_to_resume(server, model, t
     strike(server, 1, "/v1/completions", 5, fail)
     options = {"max_steps": 2, "save_strategy": "no", "vllm_server_timeout": 0.05, "async_steps": int("update" in way)}
     cause = "vllm_server_timeout" if way.startswith("away") else "lost 5 times"
-    with pytest.raises(ServerLostError, match=f"{cause}.*saved in {tmp_path}/checkpoint-1.*resume_from_checkpoint"):
+    with pytest.raises(ServerLostError, match=f"(?s){cause}.*saved in {tmp_path}/checkpoint-1.*resume_from_checkpoint"):
         make_trainer(tmp_path, model, server.url, **options).train()
     assert not tiny.trees_of(tmp_path / "trees", 1)
     server.before, server.absent = lambda *_: None, set()

@@ -10,6 +10,7 @@ import torch
 
 from infotree.agents.policies.transformers.path_attention import without_cudnn_attention
 from infotree.agents.policy import Completion, Request
+from infotree.errors import DivergedError
 
 _pieces: WeakKeyDictionary[Any, dict[int, str]] = WeakKeyDictionary()  # the text of each token, by tokenizer
 
@@ -71,7 +72,7 @@ def sample(
     probabilities = logprobs.exp()
     cumulative = probabilities.cumsum(-1)
     if not cumulative[:, -1].isfinite().all():
-        raise FloatingPointError("The model's logits are not finite. Its weights have diverged, or overflow the dtype.")
+        raise DivergedError("The model's logits are not finite. Its weights have diverged, or overflow the dtype.")
     # The first token whose cumulative share reaches a target in (0, total] cannot have a probability of 0.
     targets = draws.clamp(min=1e-30)[:, None] * cumulative[:, -1:]
     tokens = torch.searchsorted(cumulative, targets)[:, 0]

@@ -5,7 +5,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from infotree.agents.policy import Completion, Request
-from infotree.errors import InfrastructureError
+from infotree.errors import DivergedError, InfrastructureError
 
 TOP_K = 20  # by default, vLLM returns at most this many log-probabilities per token
 
@@ -59,7 +59,7 @@ def completion_of(
     """Build a completion. `tops` has, per position, log-probabilities by id of the `top_k` and the sampled token."""
     logprobs = tuple(top[token] for token, top in zip(ids, tops, strict=True))
     if not all(map(math.isfinite, logprobs)):
-        raise FloatingPointError("The model's logits are not finite. Its weights have diverged, or overflow the dtype.")
+        raise DivergedError("The model's logits are not finite. Its weights have diverged, or overflow the dtype.")
     entropies = tuple(estimate_entropy(top, token, top_k) for token, top in zip(ids, tops, strict=True))
     if ids and ids[-1] in request.stop_ids:
         return Completion(tuple(ids), logprobs, entropies, "stop_id")
