@@ -5,7 +5,7 @@ from numbers import Real
 from typing import Any
 from urllib.parse import urlsplit
 
-from infotree.agents import ServerAgent, VLLMPolicy, VLLMServerPolicy
+from infotree.agents import ChatFormat, ServerAgent, VLLMPolicy, VLLMServerPolicy
 from infotree.evaluation.digests import digest
 from infotree.evaluation.fingerprints import arguments_of, as_fingerprint, weights_fingerprint
 
@@ -19,8 +19,8 @@ def agent_fingerprint(agent: Any) -> dict[str, Any]:
     found = {name: value for name, value in found.items() if value is None or isinstance(value, str | Real)}
     if isinstance(agent, ServerAgent):
         found["request_options"] = agent._options
-    if template := getattr(chat, "_template", None):
-        found["template_kwargs"] = template._kwargs
+    if isinstance(chat, ChatFormat):
+        found["template_kwargs"] = chat._template._kwargs
     return as_fingerprint(found)
 
 

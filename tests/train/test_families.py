@@ -17,6 +17,7 @@ from infotree.search import load_trees
 from infotree.train import script
 from infotree.train.packing.layout import Layout
 from infotree.train.update.micro_batches import MicroBatcher
+from tests.train import toys
 from tests.train.architectures import FAMILIES, save
 
 PAGE = Path(__file__).parents[2] / "docs" / "models.md"
@@ -131,3 +132,6 @@ def test_an_adapter_is_loaded_on_the_whole_model_or_its_text_model_as_it_was_tra
         before, after = (TransformersPolicy.load(str(path)).model(ids).logits for path in (base, run))
         torch.testing.assert_close(after, trained(ids).logits, atol=1e-4, rtol=0)
     assert (after - before).abs().max() > 1e-2
+    for peft_config in (config, None):
+        trainer = toys.make_trainer(tmp_path / "next", str(run), Chat(), {"peft_config": peft_config})
+        torch.testing.assert_close(trainer.model.eval()(ids).logits, after, atol=1e-4, rtol=0)
