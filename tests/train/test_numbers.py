@@ -25,7 +25,7 @@ MEANINGS = {
     **dict.fromkeys(["epsilon", "epsilon_high", "delta", "off_policy_mask_threshold", "entropy_coef_max"], (inf,)),
     **dict.fromkeys(["snapshot_memory", "max_tokens_per_batch", "max_tool_calling_iterations"], (inf,)),
     **dict.fromkeys(["vllm_importance_sampling_clip_max", "vllm_importance_sampling_cap"], (inf,)),
-    "vllm_server_timeout": (inf,),
+    **dict.fromkeys(["vllm_server_timeout", "outage_timeout"], (inf,)),
 }
 
 
