@@ -2,12 +2,14 @@
 
 import logging
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
 from infotree import signals
 from infotree.errors import InfrastructureError
+from infotree.search import rollout
 from infotree.search.sharing import Gather
 from infotree.train.rollouts.batch import Batch, BatchRequest
 from infotree.train.rollouts.process_group import on_all_processes
@@ -45,7 +47,8 @@ def outlast(
                 *(losses.failed, losses.failed + losses.finished, losses.last_error.rstrip("."), patience),
             )
         _sleep(min(pause, deadline - time.monotonic()))
-        batch, tries, pause = grow(request), tries + 1, min(2 * pause, _LONGEST_PAUSE)
+        with _without_rollout_warnings():
+            batch, tries, pause = grow(request), tries + 1, min(2 * pause, _LONGEST_PAUSE)
     batch.own_metrics["failures/regrown"] = tries
     return batch
 
@@ -76,6 +79,20 @@ def _losses(batch: Batch, gather: Gather) -> _Losses:
     failed = sum(tree.dropped or not tree.leaves for tree in trees if tree.errors)
     finished, failures, last = zip(*gather([(sum(len(t.leaves) for t in trees), failed, errors[-1:])]), strict=True)
     return _Losses(sum(finished), sum(failures), next((each[0] for each in last if each), ""))
+
+
+@contextmanager
+def _without_rollout_warnings() -> Iterator[None]:
+    """Keep each try from repeating every rollout's error. The trees that are trained still record theirs."""
+
+    def hide(_: logging.LogRecord) -> bool:
+        return False
+
+    rollout.logger.addFilter(hide)
+    try:
+        yield
+    finally:
+        rollout.logger.removeFilter(hide)
 
 
 def _sleep(seconds: float) -> None:
