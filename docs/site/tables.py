@@ -90,6 +90,7 @@ _SUBJECTS = [
         "See [GPUs](gpus.md) and [vLLM](vllm.md).",
         "rollout_batch_size tool_threads snapshot_memory pack_trees max_tokens_per_batch async_steps vllm_*",
     ),
+    ("Long runs", "See [Long runs](long-runs.md).", "outage_timeout"),
     ("The archive", "See [Hard tasks](archive.md).", "archive demonstrations"),
     (
         "Repeatability and diagnostics",

@@ -238,3 +238,11 @@ def test_a_part_that_cannot_learn_is_named(tmp_path, caplog):
     del (part := Counting(1)).state
     trainer_with(toys.make_config(tmp_path), strategy=Strategy(Budget(2, 2), estimator=part))
     assert "Counting will not learn" in caplog.text
+
+
+def test_a_number_that_is_edited_after_building_is_checked_too(tmp_path):
+    config, tokenizer = toys.make_config(tmp_path), toys.make_tokenizer()
+    trainer = InfoTreeTrainer(toys.make_model(tokenizer), "Toy/Counter-v0", config, processing_class=tokenizer)
+    config.learning_rate = float("nan")
+    with pytest.raises(ValueError, match="learning_rate"):
+        trainer.train()

@@ -16,6 +16,7 @@ from infotree.search.strategies.biases import bias_notice
 from infotree.search.strategies.estimators import GroupAdvantage, HierarchicalAdvantage
 from infotree.search.strategies.presets import DEFAULT
 from infotree.search.strategies.strategy import Strategy, load_strategy, name_of
+from infotree.train.config.numbers import check_numbers
 from infotree.train.config.options import CUSTOM, InfoTreeConfig
 from infotree.train.config.refusals import refuse
 from infotree.train.learners.state import needs_allocator
@@ -26,6 +27,7 @@ logger = logging.getLogger(__name__)
 _EDITABLE = {each.name for each in fields(TrainingArguments)} - {"gradient_accumulation_steps", "full_determinism"}
 _EDITABLE |= {"prompts_per_step", "max_completion_length", "history_turns", "rollout_batch_size", "tool_threads"}
 _EDITABLE |= {"max_tokens_per_batch", "pack_trees", "mask_truncated_completions", "rifb_steps", "snapshot_memory"}
+_EDITABLE |= {"outage_timeout"}
 _SECRET = re.compile("key|token|secret|password|url", re.IGNORECASE)
 _CISPOS_BOUND = 5.0  # TRL's default, which the user's config does not keep
 
@@ -91,6 +93,7 @@ def pass_on_edits(config: InfoTreeConfig, known: dict[str, Any], args: InfoTreeC
     """
     edits = {name: value for name, value in config._values().items() if value is not known[name]}
     refuse(edits.keys() & set(config._differences()))
+    check_numbers({name: value for name, value in edits.items() if name in _EDITABLE})
     for name, value in edits.items():
         if name in _EDITABLE:
             setattr(args, name, value)
