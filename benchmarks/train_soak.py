@@ -1,7 +1,7 @@
 """Train for hundreds of steps amid hangs, errors, outages and signals, by only repeating one command.
 
-Afterwards it checks every stored reward against the rule, and that no ending but SIGKILL lost a finished step. The last
-third of the run has every trouble that should not end it, and no other, so that a leak has time to show.
+Afterwards it checks every stored reward against the rule, and that no ending but SIGKILL lost a finished step. The second
+half of the run has every trouble that should not end it, and no other, so that a leak has time to show.
 """
 
 import argparse
@@ -85,7 +85,7 @@ def false_rewards(tree: Tree) -> int:
         turns = [node.turn for node in tree.path(leaf)]
         count = sum(int(n) for turn in turns[:-1] for n in re.findall(r'"n": (\d)', turn.text))
         has_won = leaf.turn.ending == "answer" and wins(count, leaf.turn.text)
-        has_seen_trouble = any("soak" in turn.observation or "Error" in turn.observation for turn in turns)
+        has_seen_trouble = any(re.search("soak|Error(?!: not run, because an episode)", t.observation) for t in turns)
         wrong += has_seen_trouble or leaf.turn.reward != (1 if has_won else -1)
     return wrong
 
@@ -114,10 +114,13 @@ class Attempt:
             variables = os.environ | {"GLOO_SOCKET_IFNAME": "lo", "OMP_NUM_THREADS": "1"}
             self.process = psutil.Popen(words, stdout=file, stderr=subprocess.STDOUT, env=variables)
 
-    def finished_step(self) -> int:
+    def output(self) -> bytes:
         with self._log.open("rb") as file:
             file.seek(self._start)
-            return max(map(int, re.findall(rb"^step +(\d+)/", file.read(), re.MULTILINE)), default=0)
+            return file.read()
+
+    def finished_step(self) -> int:
+        return max(map(int, re.findall(rb"^step +(\d+)/", self.output(), re.MULTILINE)), default=0)
 
     def family(self) -> list[psutil.Process]:
         with suppress(psutil.Error):
@@ -159,7 +162,9 @@ def torment(attempt: Attempt, folder: Path, calm_from: int, blow: str, memory: d
                 log.write("short outage\n")
         (folder / "outage").touch() if now < outage_end else (folder / "outage").unlink(missing_ok=True)
     (folder / "outage").unlink(missing_ok=True)
-    return ending if attempt.process.returncode else "finished"
+    if b"the soak's bug" in attempt.output():  # perhaps just before the blow
+        return "bug"
+    return ending.replace("bug", "unexplained") if attempt.process.returncode else "finished"
 
 
 def newest_checkpoint(run: Path) -> int:
@@ -177,9 +182,7 @@ def soak(folder: Path, steps: int, processes: int) -> dict[str, Any]:
         if endings.total() > steps // 5:
             raise SystemExit(f"The run makes no progress. See {folder / 'log'}.")
         attempt, memory = Attempt(words, folder / "log"), {}
-        ending = torment(
-            attempt, folder, 2 * steps // 3, blows[(endings.total() - endings["bug"]) % len(blows)], memory
-        )
+        ending = torment(attempt, folder, steps // 2, blows[(endings.total() - endings["bug"]) % len(blows)], memory)
         endings[ending] += 1
         lost[ending] += max(attempt.finished_step() - newest_checkpoint(run), 0)
         print(f"{ending} at step {attempt.finished_step()}, saved {newest_checkpoint(run)}", file=sys.stderr)
@@ -205,10 +208,11 @@ def soak(folder: Path, steps: int, processes: int) -> dict[str, Any]:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--steps", type=int, default=300)
+    parser.add_argument("--steps", type=int, default=400)
     parser.add_argument("--processes", type=int, default=1)
     parser.add_argument("--folder", type=Path, help="a new folder in which to keep the run and its log")
     options = parser.parse_args()
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's & would have the runs ignore it
     sys.path.insert(0, str(ROOT))
     from tests.train import toys
 
