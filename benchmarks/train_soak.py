@@ -1,7 +1,7 @@
 """Train for hundreds of steps amid hangs, errors, outages and signals, by only repeating one command.
 
-Afterwards it checks every stored reward against the rule, and that no ending but SIGKILL lost a finished step. The second
-half of the run has every trouble that should not end it, and no other, so that a leak has time to show.
+Afterwards it checks every stored reward against the rule, and that no ending but SIGKILL lost a finished step. The
+second half of the run has only the troubles that should not end it, so that a leak has time to show.
 """
 
 import argparse
