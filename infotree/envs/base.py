@@ -12,13 +12,14 @@ from infotree.envs import messages, optional, pictures
 from infotree.envs.awaiting import resolved
 from infotree.envs.calls import MalformedCall, ToolCall, parse_calls
 from infotree.envs.optional import is_a
+from infotree.envs.pickling import Picklable
 from infotree.envs.rewards import Grade, ToolResult, as_reward, is_verdict, reaches, read_grade
 from infotree.envs.schema import Tool, tools_of
 from infotree.envs.spaces import AnyText, encodable
 from infotree.envs.task_env import GROUPINGS as GROUPINGS
 from infotree.envs.task_env import Task, TaskEnv, pictures_of, text_of, unknown_name
 from infotree.envs.task_env import UnusableTaskError as UnusableTaskError
-from infotree.envs.timeouts import DefaultTimeout, checked_tool_timeout, tool_limit, within
+from infotree.envs.timeouts import DefaultTimeout, checked_seconds, tool_limit, within
 from infotree.errors import InfrastructureError, OutageError, SandboxError, is_outage
 from infotree.executors.base import Executor, Sandbox
 
@@ -30,7 +31,7 @@ class _Totals(NamedTuple):
     spoken: int = 0  # turns without a call
 
 
-class ToolEnv(TaskEnv):
+class ToolEnv(TaskEnv, Picklable):
     """The base class of environments with tools.
 
     Override `load_tasks`, `setup` and `grade`, and mark each tool with `@tool`. Any of them may be `async`.
@@ -65,7 +66,7 @@ class ToolEnv(TaskEnv):
             raise TypeError(unknown_name(f"{type(self).__name__} has no option", next(iter(unknown)), self._options()))
         if not is_a(max_tool_calls, Integral) or max_tool_calls < 0:
             raise ValueError(f"max_tool_calls must be a whole number of 0 or more, not {max_tool_calls!r}.")
-        self.tool_timeout = checked_tool_timeout(tool_timeout)
+        self.tool_timeout = checked_seconds("tool_timeout", tool_timeout)
         if render_mode is not None:
             raise ValueError(f"{type(self).__name__} does not render: leave render_mode out.")
         if max_turns is not None:

@@ -21,7 +21,7 @@ from infotree.envs.copying.state import FrozenState, layers_of
 from infotree.envs.copying.ways import Forking, way_to_fork
 from infotree.envs.programs.env import ProgramEnv
 from infotree.envs.task_env import TaskEnv
-from infotree.envs.timeouts import checked_tool_timeout, tool_limit
+from infotree.envs.timeouts import checked_seconds, tool_limit
 
 _SET_ON_ENV = ("max_turns", "win_reward", "cutoff_reward", "shared_luck", "step_timeout")
 
@@ -110,7 +110,7 @@ class _Factory(partial[Any]):
         others = {name: value for name, value in self.keywords.items() if name != "tool_timeout"}
         env = self.func(*self.args, *arguments, **others | more)
         if isinstance(inner := getattr(env, "unwrapped", None), ToolEnv):
-            inner.tool_timeout = checked_tool_timeout(self.keywords["tool_timeout"])
+            inner.tool_timeout = checked_seconds("tool_timeout", self.keywords["tool_timeout"])
         return env
 
 
@@ -147,7 +147,7 @@ def _with_tasks(source: Any, is_factory: bool, options: EpisodeOptions, split: s
         env = TextEnv(env, options.train_seeds if split == "train" else options.eval_seeds, split)
     seconds = source.keywords.get("tool_timeout") if isinstance(source, _Factory) else None
     if seconds is not None and not isinstance(env.unwrapped, ToolEnv):
-        env.unwrapped._step_limit = tool_limit(checked_tool_timeout(seconds))
+        env.unwrapped._step_limit = tool_limit(checked_seconds("tool_timeout", seconds))
     for name in _SET_ON_ENV:
         if (value := getattr(options, name)) is not None:
             setattr(env.unwrapped, name, value)

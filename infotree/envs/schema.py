@@ -41,11 +41,11 @@ def tool(method: Any = None, /, *, cost: float = 1.0) -> Any:
 class Tool:
     """One tool of an environment: its schema, its cost and the validator of its arguments."""
 
-    def __init__(self, name: str, method: Callable[..., Any]) -> None:
+    def __init__(self, name: str, method: Callable[..., Any], owner: type | None = None) -> None:
         import pydantic  # here, so that `import infotree` stays quick
         from pydantic.fields import FieldInfo
 
-        self._name = name
+        self._owner, self._name = owner, name
         self.cost: float = method.__dict__["_tool_cost"]
         self.is_built_in = method.__module__.startswith("infotree.")
         summary, notes = _read_docstring(inspect.getdoc(method) or "")
@@ -76,6 +76,9 @@ class Tool:
             part.pop("title", None)  # the title repeats the name and wastes prompt tokens
         parameters = {"type": "object", **parameters}
         self.schema = {"type": "function", "function": {"name": name, "description": summary, "parameters": parameters}}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _tool_of, (self._owner, self._name)  # its validator is a class that no module has
 
     def run(self, env: Any, arguments: dict[str, Any]) -> Any:
         """Call the tool's method. It is looked up on the class, so an instance attribute may have the same name."""
@@ -145,7 +148,11 @@ def tools_of(cls: type) -> dict[str, Tool]:
         for name, member in vars(base).items()
         if inspect.isfunction(member) and hasattr(member, "_tool_cost")
     }
-    return {name: Tool(name, method) for name, method in methods.items() if getattr(cls, name) is not None}
+    return {name: Tool(name, method, cls) for name, method in methods.items() if getattr(cls, name) is not None}
+
+
+def _tool_of(cls: type, name: str) -> Tool:
+    return tools_of(cls)[name]
 
 
 def _read_docstring(text: str) -> tuple[str, dict[str, str]]:

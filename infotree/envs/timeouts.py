@@ -18,9 +18,9 @@ class DefaultTimeout(float):
     """A `tool_timeout` that the user did not set. It limits only calls in a sandbox or to a server."""
 
 
-def checked_tool_timeout(seconds: Any) -> float:
+def checked_seconds(name: str, seconds: Any) -> float:
     if not is_a(seconds, Real) or not 0 < seconds < math.inf:
-        raise ValueError(f"tool_timeout must be a positive number of seconds, not {seconds!r}.")
+        raise ValueError(f"{name} must be a positive number of seconds, not {seconds!r}.")
     return seconds if isinstance(seconds, DefaultTimeout) else float(seconds)
 
 

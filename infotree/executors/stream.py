@@ -7,6 +7,7 @@ over the stream, so the machine needs only Python 3.11 and bash.
 import functools
 import itertools
 import json
+import math
 import os
 import queue
 import threading
@@ -72,6 +73,8 @@ class StreamClient(Client):
     """
 
     def __init__(self, stream: Stream, config: Mapping[str, Any], limits: Limits, silence: float = 120) -> None:
+        if not 0 < silence < math.inf:
+            raise ValueError(f"silence must be a positive number of seconds, not {silence!r}")
         super().__init__(limits)
         self._transport, self._silence, self._pid = (
             _Transport(stream, max(limits.disk, limits.output + 4096)),

@@ -218,7 +218,7 @@ def watched(
     caller = _caller.get()
     if caller is None or caller.thread is not threading.current_thread():
         return call()
-    if (limit := limit or (caller.watch and caller.watch.limit)) is None:
+    if (limit := limit or (caller.watch.limit if caller.watch else None)) is None:
         return call()
     if not caller.release and caller.thread is threading.main_thread():
         _handle_signal()

@@ -8,6 +8,7 @@ import weakref
 from collections.abc import Callable, Iterable
 from concurrent.futures import Future
 from contextlib import nullcontext, suppress
+from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
@@ -26,6 +27,11 @@ class _Job(NamedTuple):
     future: Future[Any]
     watchdog: Watchdog | None
     workers: "Workers"
+
+    def leave(self, thread: threading.Thread, error: BaseException) -> None:
+        """Fail the job, and go on without its thread."""
+        self.workers._finish(lost=thread)
+        self.future.set_exception(error)
 
 
 class Workers:
@@ -114,16 +120,10 @@ def _work(jobs: SimpleQueue[_Job | None]) -> None:
 
 def _run(job: _Job) -> bool:
     """Run the job, and return whether this thread still belongs to the pool."""
-    thread = threading.current_thread()
     if not job.future.set_running_or_notify_cancel():
         job.workers._finish()
         return True
-
-    def release(error: BaseException) -> None:
-        job.workers._finish(lost=thread)
-        job.future.set_exception(error)
-
-    with job.watchdog.attached(release) if job.watchdog else nullcontext():
+    with job.watchdog.attached(partial(job.leave, threading.current_thread())) if job.watchdog else nullcontext():
         result, failure = None, None
         try:
             result = job.call()
@@ -136,7 +136,7 @@ def _run(job: _Job) -> bool:
         job.future.set_result(result)
     else:
         job.future.set_exception(failure)
-    del failure  # its traceback holds this frame
+    del job, caller, failure  # the error's traceback holds this frame
     return True
 
 

@@ -10,6 +10,7 @@ from typing import Any
 import gymnasium
 
 from infotree.envs.copying.randomness import OwnRandom
+from infotree.envs.pickling import Picklable
 from infotree.envs.rewards import as_reward, reaches
 from infotree.envs.spaces import AnyText, encodable
 from infotree.errors import InfrastructureError, require
@@ -29,7 +30,7 @@ _READ_ONLY = (
 _FULL_REWARD = {"KlondikeEnv": 52, "SetEnv": 20}  # 1 for the others
 
 
-class TextArenaEnv(gymnasium.Env[str, str]):
+class TextArenaEnv(gymnasium.Env[str, str], Picklable):
     """A TextArena game. An observation is what the game said since the last turn. The reward comes at the end.
 
     Args:
@@ -38,6 +39,7 @@ class TextArenaEnv(gymnasium.Env[str, str]):
     """
 
     shared_attributes = ("_unplayed", "_formats")
+    _pickles_state = False  # TextArena's wrappers can be pickled, but not loaded again
     uses_global_random = False  # the games use it, but this class already isolates their random state
 
     def __init__(self, game: str | None = None, **game_kwargs: Any) -> None:

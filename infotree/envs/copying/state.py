@@ -23,6 +23,7 @@ from infotree.envs.base import ToolEnv
 from infotree.envs.copying import sqlite
 from infotree.envs.copying.pieces import Footprint, Piece, PieceReader, PieceWriter
 from infotree.envs.copying.randomness import GLOBAL_GENERATORS, GlobalRandom
+from infotree.envs.pickling import Arguments, Picklable, by_state
 from infotree.envs.task_env import Task
 from infotree.errors import InfrastructureError
 from infotree.executors.base import Executor, Sandbox, Snapshot
@@ -38,7 +39,7 @@ _SHARED_TYPES: tuple[type, ...] = (
     Executor,
     Snapshot,
 )
-_SHARED_TYPES += (GlobalRandom, sqlite3.Row)
+_SHARED_TYPES += (GlobalRandom, sqlite3.Row, Arguments)
 _SMALL_TYPES = frozenset({type(None), bool, int, float})
 # Gymnasium's passive checker already checks the source. In each fork it would cost time and repeat its warnings.
 _CHECKED = {"checked_reset": True, "checked_step": True, "checked_data_reuse": True, "_previous_data": None}
@@ -186,7 +187,7 @@ class _Freezer(pickle.Pickler):
         # EzPickle would call the constructor again, and lose the episode's state.
         if isinstance(obj, gymnasium.utils.EzPickle):
             return object.__new__, (kind,), vars(obj), None, None, _set_attributes
-        return NotImplemented
+        return by_state(obj) if kind.__reduce_ex__ is Picklable.__reduce_ex__ else NotImplemented
 
     def _is_stateless(self, function: types.FunctionType) -> bool:
         for name in _global_names(function.__code__):

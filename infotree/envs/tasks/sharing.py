@@ -22,7 +22,7 @@ Check = tuple[Callable[[], Any], Any]  # how to get a source's version, and the 
 _MAX_CACHED_TASK_SETS = 8  # the least recently used is evicted first
 _CLOCK_TICK = 3  # seconds; the coarsest resolution of file systems' timestamps
 # Attributes left out of the cache key: each environment makes its own, and loading does not use them.
-_NOT_OPTIONS = ("observation_space", "action_space", "executor", "search_backend", "_tools")
+_NOT_OPTIONS = ("observation_space", "action_space", "executor", "search_backend", "_tools", "_constructor_arguments")
 
 
 @dataclass(frozen=True)

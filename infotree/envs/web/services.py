@@ -10,6 +10,7 @@ from typing import Any
 from urllib.parse import urlencode
 
 from infotree.envs.host.cache import cached
+from infotree.envs.timeouts import checked_seconds
 from infotree.envs.web import transport
 from infotree.envs.web.addresses import parse_target
 from infotree.envs.web.backend import Hit, SearchBackend
@@ -76,7 +77,8 @@ class DDGS(_Service):
 
     def __init__(self, engines: Sequence[str] = (), *, timeout: int = 10) -> None:
         self.identity = sorted([engines] if isinstance(engines, str) else engines)
-        self.timeout = timeout
+        checked_seconds("timeout", timeout)
+        self.timeout = timeout  # DDGS takes a whole number
 
     def check(self) -> None:
         self._engines()
@@ -113,7 +115,7 @@ class SearXNG(_Service):
     def __init__(self, url: str | None = None, *, timeout: float = 30) -> None:
         self.url = (url or os.environ.get("SEARXNG_URL", "")).strip().rstrip("/").removesuffix("/search")
         self.identity = [self.url]
-        self.timeout = timeout
+        self.timeout = checked_seconds("timeout", timeout)
 
     def check(self) -> None:
         self._confirmed(_PROBE_QUERY, 1)  # a new server refuses JSON by default, and a query is free
@@ -136,7 +138,7 @@ class Serper(_Service):
     def __init__(self, url: str = "https://google.serper.dev/search", *, timeout: float = 30) -> None:
         self.url = url
         self.identity = [url]
-        self.timeout = timeout
+        self.timeout = checked_seconds("timeout", timeout)
 
     def check(self) -> None:
         self._key()

@@ -1,7 +1,6 @@
 """The web tools. Mix them in ahead of the base class: `class MyEnv(SearchTool, BrowseTool, ToolEnv)`."""
 
 import hashlib
-import math
 from collections.abc import Iterable
 from pathlib import PurePosixPath
 from typing import Any
@@ -10,6 +9,7 @@ from infotree.envs import pictures
 from infotree.envs.base import ToolEnv
 from infotree.envs.host.cache import cached
 from infotree.envs.schema import tool
+from infotree.envs.timeouts import checked_seconds
 from infotree.envs.tools import SandboxTool
 from infotree.envs.web import browser, converters
 from infotree.envs.web.addresses import parse_hosts, parse_target
@@ -95,10 +95,8 @@ class BrowseTool(_PagedTool):
     ) -> None:
         if browse_web is not None and not isinstance(browse_web, bool):
             raise ValueError(f"browse_web must be True or False, not {browse_web!r}.")
-        if not isinstance(browse_timeout, int | float) or not 0 < browse_timeout < math.inf:
-            raise ValueError(f"browse_timeout must be a positive number of seconds, not {browse_timeout!r}.")
         self._allowed_hosts = parse_hosts(allow_hosts or ())
-        self._browse_web, self.browse_timeout = browse_web, browse_timeout
+        self._browse_web, self.browse_timeout = browse_web, checked_seconds("browse_timeout", browse_timeout)
         super().__init__(*args, **options)
 
     def check_ready(self) -> None:

@@ -13,6 +13,7 @@ from infotree.envs.adapters.mcp import MCPEnv
 from infotree.errors import ForkError, InfrastructureError
 from infotree.search import TreeSearchEnv
 from tests.envs.adapters.servers import MCP_SERVER, serving, train
+from tests.envs.test_pickling import check_pickling
 
 COMMAND = [sys.executable, MCP_SERVER]
 ROWS = [{"question": "Count to 3.", "answer": "-1.5"}]
@@ -54,6 +55,10 @@ def have_ended(pids, seconds=10):
     while any(map(is_alive, pids)) and time.monotonic() < deadline:
         time.sleep(0.02)
     return not any(map(is_alive, pids))
+
+
+def test_it_can_be_pickled_during_an_episode(start, url):
+    check_pickling(start(url, state="session").unwrapped)
 
 
 def test_structured_content_is_shown_unless_the_text_repeats_it(start, url):

@@ -12,6 +12,7 @@ from infotree.errors import InfrastructureError
 from infotree.search import TreeSearchEnv
 from tests import manual
 from tests.envs.adapters.servers import OPENENV_SERVER, serving, train
+from tests.envs.test_pickling import check_pickling
 
 
 @pytest.fixture(scope="module")
@@ -32,6 +33,10 @@ def start():
     yield start
     for env in envs:
         env.close()
+
+
+def test_it_can_be_pickled_during_an_episode(start, url):
+    check_pickling(start(url).unwrapped)
 
 
 def test_an_episode_and_its_forks(start, url):

@@ -11,6 +11,7 @@ import reasoning_gym
 from infotree.envs.adapters import reasoning_scores
 from infotree.errors import InfrastructureError, MissingExtraError
 from infotree.search import TreeSearchEnv
+from tests.envs.test_pickling import check_pickling
 
 THROUGH_EVAL = ["binary_matrix", "n_queens", "spiral_matrix", "string_insertion"]
 THROUGH_SYMPY = ["countdown", "intermediate_integration", "polynomial_multiplication", "puzzle24", "simple_integration"]
@@ -37,6 +38,7 @@ def test_the_tasks_are_the_packages_and_the_gold_stays_hidden():
     assert info == {"task_id": "countdown-9", "tools": []}
     assert entry["answer"] not in observation + repr(env.step("I give up."))
     assert len(list(env.unwrapped.tasks)) == 5
+    check_pickling(env)
 
 
 def test_forks_get_the_packages_partial_credit_for_their_last_tags():

@@ -12,6 +12,7 @@ from infotree.envs.making import ready
 from infotree.errors import InfrastructureError, MissingExtraError
 from infotree.search import TreeSearchEnv
 from tests.envs.adapters.games import no_downloads  # noqa: F401
+from tests.envs.test_pickling import check_pickling
 
 SLIDES = ["[left]", "[down]", "[right]", "[up]"] * 8
 
@@ -37,6 +38,7 @@ def alone(game, seed, moves):
 
 def test_it_keeps_gymnasiums_contract():
     check_env(make("GuessTheNumber-v0").unwrapped, skip_render_check=True)
+    check_pickling(make("GuessTheNumber-v0"))
 
 
 def test_an_observation_is_only_what_is_new_and_a_win_comes_at_the_end():

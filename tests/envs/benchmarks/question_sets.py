@@ -13,6 +13,7 @@ import pyarrow.parquet
 from gymnasium.utils.env_checker import check_env
 
 from infotree.search import TreeSearchEnv
+from tests.envs.test_pickling import check_pickling
 
 CORPUS = [
     {"title": "Velmora", "text": "Velmora is a port on the river Ossin."},
@@ -130,6 +131,7 @@ def answer(env, reply, index=0):
 def check_contract(env, call, right, secret):
     """Checks Gymnasium's rules, that forks of the first task are graded apart, and that `secret` is never shown."""
     check_env(env.unwrapped, skip_render_check=True)
+    check_pickling(env)
     with TreeSearchEnv(env) as tree:
         seen = [tree.reset(options={"index": 0}), tree.step(call)]
         assert not seen[-1][0].startswith("Error")

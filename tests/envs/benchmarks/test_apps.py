@@ -10,6 +10,7 @@ from infotree.envs.graders import outputs
 from infotree.envs.graders.programs import last_program
 from infotree.errors import SandboxError
 from infotree.executors import LocalExecutor
+from tests.envs.test_pickling import check_pickling
 
 SORT = "print(*sorted(map(int, input().split())))"
 DOUBLE = "class Solution:\n    def double(self, xs: List[int]):\n        return tuple(2 * x for x in xs)"
@@ -49,6 +50,7 @@ def submit(env, index, program):
 
 def test_it_passes_gymnasiums_checker(env):
     check_env(env.unwrapped)
+    check_pickling(env)
 
 
 @pytest.mark.parametrize(

@@ -10,6 +10,7 @@ import infotree
 from infotree import tool_call
 from infotree.envs import optional
 from infotree.search import TreeSearchEnv
+from tests.envs.test_pickling import check_pickling
 
 IDS = [f"InfoTree/{name}-v0" for name in ("AIME", "MATH500", "OlympiadBench", "Math")]
 
@@ -98,6 +99,7 @@ print([name for name in ("torch", "transformers", "trl") if name in sys.modules]
 def test_check_env(name, rows):
     with gym.make(name, data=rows) as env:
         check_env(env.unwrapped)
+        check_pickling(env)
         prompt, _ = env.reset(options={"index": 1})
         assert prompt in env.observation_space
         assert prompt.startswith(rows[1]["problem"])

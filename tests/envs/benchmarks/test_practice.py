@@ -4,6 +4,7 @@ from gymnasium.utils.env_checker import check_env
 
 from infotree import tool_call
 from infotree.envs.benchmarks.practice import RULES
+from tests.envs.test_pickling import check_pickling
 
 
 def play(env, index, instructions):
@@ -21,6 +22,7 @@ def env():
 
 def test_it_passes_gymnasiums_checker(env):
     check_env(env.unwrapped)
+    check_pickling(env)
 
 
 def test_following_the_instructions_wins_and_a_wrong_first_choice_loses(env):

@@ -2,26 +2,24 @@
 
 import dataclasses
 import json
-import math
 import os
 import re
 import threading
 import unicodedata
 from collections.abc import Awaitable, Callable, Mapping, Sequence
 from decimal import Decimal
-from numbers import Real
 from typing import Any
 
 from infotree.envs.adapters.connections import check_sendable
 from infotree.envs.adapters.mcp.session import MCPServerSpec, MCPSession
 from infotree.envs.base import ToolEnv
 from infotree.envs.graders.replies import final_answer
-from infotree.envs.optional import is_a
 from infotree.envs.rewards import Grade
 from infotree.envs.task_env import Task, unknown_name
 from infotree.envs.tasks.columns import answer_text, make_tasks
 from infotree.envs.tasks.files.cells import USUAL_NAMES, plain_name
 from infotree.envs.tasks.tables import Table, read_tables
+from infotree.envs.timeouts import checked_seconds
 from infotree.errors import InfrastructureError, require
 
 INSTRUCTION = "When you are done, reply without a tool call, and end with the line\nFINAL ANSWER: your answer"
@@ -224,8 +222,7 @@ def _checked_server(
             raise TypeError(f"{name} must be a dict of strings.")
     if folder is not None and not os.path.isdir(folder):
         raise FileNotFoundError(f"There is no folder {folder}.")
-    if not is_a(start_timeout, Real) or not 0 < start_timeout < math.inf:
-        raise ValueError(f"start_timeout must be a positive number of seconds, not {start_timeout!r}.")
+    start_timeout = checked_seconds("start_timeout", start_timeout)
     return MCPServerSpec(
         server if is_url else tuple(map(os.fspath, server)),
         dict(variables or {}),

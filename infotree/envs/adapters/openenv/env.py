@@ -2,10 +2,9 @@
 
 import functools
 import json
-import math
 from collections.abc import Mapping, Sequence
 from contextlib import ExitStack, closing
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import gymnasium
@@ -13,15 +12,17 @@ import gymnasium
 from infotree.envs.adapters.openenv.actions import Actions
 from infotree.envs.adapters.openenv.session import OpenEnvSession, ServerError, fetch_schema
 from infotree.envs.optional import check_setting, is_a
+from infotree.envs.pickling import Picklable
 from infotree.envs.rewards import as_reward
 from infotree.envs.spaces import AnyText
 from infotree.envs.task_env import unknown_name
+from infotree.envs.timeouts import checked_seconds
 from infotree.errors import require
 
 _NOT_SHOWN = ("metadata", "reward", "done")  # servers keep the answer in "metadata"
 
 
-class OpenEnvEnv(gymnasium.Env[str, str]):
+class OpenEnvEnv(gymnasium.Env[str, str], Picklable):
     """The environment of an OpenEnv server. Each episode has a session, and a fork replays its steps in a new one.
 
     Args:
@@ -56,8 +57,7 @@ class OpenEnvEnv(gymnasium.Env[str, str]):
         require("openenv", "openenv")
         if not (isinstance(url, str) and url.startswith(("http://", "https://"))):
             raise ValueError(f'url must be an address such as "http://localhost:8000", not {url!r}.')
-        if not is_a(timeout, Real) or not 0 < timeout < math.inf:
-            raise ValueError(f"timeout must be a positive number of seconds, not {timeout!r}.")
+        timeout = checked_seconds("timeout", timeout)
         if not is_a(sessions, Integral) or sessions < 1:
             raise ValueError(f"sessions must be a whole number of 1 or more, not {sessions!r}.")
         if "seed" in (reset_options or {}):

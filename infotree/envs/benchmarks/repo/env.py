@@ -3,13 +3,10 @@
 import functools
 import logging
 import marshal
-import math
 from collections import defaultdict
-from numbers import Real
 from typing import Any
 
 from infotree import waiting
-from infotree.envs import optional
 from infotree.envs.benchmarks.repo import git, sources, verdicts
 from infotree.envs.benchmarks.repo.checkout import Checkout, TestRun
 from infotree.envs.benchmarks.repo.rows import Row, UnsupportedRowError, id_of, read_row
@@ -17,7 +14,7 @@ from infotree.envs.folders.files import Entry, Files, Listing, entry_of, list_fi
 from infotree.envs.schema import tool
 from infotree.envs.task_env import Task, UnusableTaskError
 from infotree.envs.tasks.tables import read_tables
-from infotree.envs.timeouts import DefaultTimeout
+from infotree.envs.timeouts import DefaultTimeout, checked_seconds
 from infotree.envs.tools import BashTool, EditTool, clean_sandbox, edit_file
 from infotree.errors import SandboxError
 from infotree.executors import DockerExecutor, Executor, Limits, RayExecutor, get_executor
@@ -62,9 +59,8 @@ class RepoEnv(EditTool, BashTool):
     ) -> None:
         if data is None:
             raise ValueError('InfoTree/Repo-v0 needs data=, such as "SWE-bench/SWE-bench_Verified" or a list of rows.')
-        if not optional.is_a(test_timeout, Real) or not 0 < test_timeout < math.inf:
-            raise ValueError(f"test_timeout must be a positive number of seconds, not {test_timeout!r}.")
-        self._split, self._test_timeout, self._instruction = split, float(test_timeout), instruction
+        test_timeout = checked_seconds("test_timeout", test_timeout)
+        self._split, self._test_timeout, self._instruction = split, test_timeout, instruction
         super().__init__(data, max_tool_calls=max_tool_calls, tool_timeout=tool_timeout, **options)
         self._given, self._trials = self.executor, verdicts.Trials()
         self._is_named = isinstance(options.get("executor", "auto"), str)
