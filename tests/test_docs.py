@@ -16,6 +16,14 @@ from tests import manual
 from tests.train import toys
 from tests.train.drop_in import scripts
 
+# A page is one program, except for these, in which each section is. The tables below name one as "page.md#anchor".
+BY_SECTION = ("environments.md", "sandboxes.md")
+PARTS = [
+    part
+    for page in manual.PAGES
+    for part in ([f"{page}#{anchor}" for anchor in manual.sections(page)] if page in BY_SECTION else [page])
+]
+
 # These run in test_tutorial.py, or with the tests of their topics.
 ELSEWHERE = ("e2b.md", "gpus.md", "programs.md", "ray.md", "tutorial.md", "vllm.md")
 # What must hold afterwards, for a page that does not assert it itself.
@@ -57,16 +65,16 @@ def folder(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "page",
+    "part",
     [
-        pytest.param(page, marks=[pytest.mark.docker] * (page in DOCKER))
-        for page in manual.PAGES
-        if manual.blocks(page, "python") and page not in ELSEWHERE
+        pytest.param(part, marks=[pytest.mark.docker] * (part in DOCKER))
+        for part in PARTS
+        if manual.blocks(part, "python") and part not in ELSEWHERE
     ],
 )
-def test_the_python_runs(page, folder):
-    names = manual.run(page, SHORTER.get(page))
-    assert AFTERWARDS[page](names) if page in AFTERWARDS else "assert" in "".join(manual.blocks(page, "python"))
+def test_the_python_runs(part, folder):
+    names = manual.run(part, SHORTER.get(part))
+    assert AFTERWARDS[part](names) if part in AFTERWARDS else "assert" in "".join(manual.blocks(part, "python"))
     if "env" in names:
         names["env"].close()
 
@@ -116,5 +124,4 @@ def test_the_links_lead_somewhere(page):
         target = page.parent / name if name else page
         assert target.exists()
         if anchor:
-            titles = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
-            assert anchor in [re.sub(r"[^\w -]", "", title).lower().replace(" ", "-") for title in titles]
+            assert anchor in manual.sections(target.name), f"{name}#{anchor}"
