@@ -127,12 +127,17 @@ def _add_env_flags(parser: argparse.ArgumentParser) -> None:
     add("--data", help="the tasks: a Hugging Face data set's id, a file or a folder")
     add("--executor", help="where the model's code runs: auto, local, docker, landlock, e2b, ray or unsafe")
     add("--max-tool-calls", type=_at_least(0), metavar="N", help="the tool calls allowed in an episode")
-    add("--tool-timeout", type=_number(0, is_open=True), metavar="SECONDS", help="the time allowed for one tool call")
+    add(
+        "--tool-timeout",
+        type=_number(0, is_open=True),
+        metavar="SECONDS",
+        help="the time allowed for one tool call, or one step of a text environment",
+    )
     add(
         "--step-timeout",
         type=float,
         metavar="SECONDS",
-        help="the time allowed between a program's calls (default: 1800)",
+        help="give up a step, tool, grader, reset or program that takes this long (default: 1800)",
     )
     add("--env-kwargs", type=_json_object, metavar="JSON", help="more arguments of the environment")
     add("--fork-by", choices=WAYS_TO_FORK, help="how an episode is forked (default: the environment's setting)")

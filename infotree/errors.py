@@ -6,7 +6,11 @@ import traceback
 from collections.abc import Iterator
 from contextlib import contextmanager
 from importlib.util import find_spec
+from typing import TypeVar
 
+E = TypeVar("E", bound=BaseException)
+
+_MARK = "_is_on_all_processes"
 _HTTPX_ERRORS = ("NetworkError", "TimeoutException", "RemoteProtocolError", "ProxyError")
 # By package and class name, so that none of these packages is imported.
 _CONNECTION_ERRORS = {
@@ -69,6 +73,16 @@ class DivergedError(FloatingPointError):
 
 class MissingExtraError(InfrastructureError, ModuleNotFoundError):
     """An optional dependency is not installed."""
+
+
+def on_all_processes(error: E) -> E:
+    """Mark an error as one that every process of a run is raising at the same point, and return it."""
+    setattr(error, _MARK, True)
+    return error
+
+
+def is_on_all_processes(error: BaseException | None) -> bool:
+    return error is not None and (hasattr(error, _MARK) or is_on_all_processes(error.__cause__))
 
 
 def is_outage(error: BaseException, in_tool: bool = False) -> bool:

@@ -14,7 +14,7 @@ from typing import Any, Self, TypeVar
 
 from infotree import signals
 from infotree.agents.policy import Policy, Request, as_stream
-from infotree.waiting import Watchdog, Workers
+from infotree.executors.waiting import Watchdog, Workers
 
 T = TypeVar("T")
 # Work yields a request and receives its completion, or yields a function and receives its result or exception.

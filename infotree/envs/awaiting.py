@@ -10,9 +10,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import Context
 from typing import Any, NamedTuple
 
-from infotree import waiting
 from infotree.errors import InfrastructureError
-from infotree.waiting import threads
+from infotree.executors import waiting
+from infotree.executors.waiting import threads
 
 _NAME = "infotree-async"
 _UNBLOCK = 0.2  # seconds that a blocked loop gets to come free, once the call that blocks it is interrupted

@@ -7,7 +7,7 @@ from dataclasses import replace
 from numbers import Integral
 from typing import Any, ClassVar, NamedTuple
 
-from infotree import executors, waiting
+from infotree import executors
 from infotree.envs import messages, optional, pictures
 from infotree.envs.awaiting import resolved
 from infotree.envs.calls import MalformedCall, ToolCall, parse_calls
@@ -21,6 +21,7 @@ from infotree.envs.task_env import Task, TaskEnv, pictures_of, text_of, unknown_
 from infotree.envs.task_env import UnusableTaskError as UnusableTaskError
 from infotree.envs.timeouts import DefaultTimeout, checked_seconds, tool_limit, within
 from infotree.errors import InfrastructureError, OutageError, SandboxError, is_outage
+from infotree.executors import waiting
 from infotree.executors.base import Executor, Sandbox
 
 _DEFAULT_MAX_TURNS = 10  # the turn limit with a simulated user, unless `max_turns` is set

@@ -12,7 +12,7 @@ import gymnasium
 from infotree.envs import messages, pictures
 from infotree.envs.optional import check_settings, is_a, setting
 from infotree.errors import InfrastructureError
-from infotree.waiting import Limit
+from infotree.executors.waiting import Limit
 
 logger = logging.getLogger(__name__)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from infotree.envs.optional import is_a, warn_once
 from infotree.errors import CallTimeoutError
-from infotree.waiting import Limit
+from infotree.executors.waiting import Limit
 
 _LEAST_GRACE = 1.0  # seconds
 _LATE = 0.5  # seconds; a timer that fires later than this was held up by other code on the event loop

@@ -15,8 +15,8 @@ from collections.abc import Callable, Iterable
 from contextlib import ExitStack, suppress
 from typing import IO, Any, NoReturn, TypeVar, get_args
 
-from infotree import waiting
 from infotree.errors import ForkError, SandboxError
+from infotree.executors import waiting
 from infotree.executors.base import Language, Result, Sandbox, Snapshot
 from infotree.executors.guest import wire
 from infotree.executors.limits import Limits, checked_timeout

@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import gymnasium
 from gymnasium.utils.env_checker import data_equivalence
 
-from infotree import waiting
 from infotree.agents.loop import Step
 from infotree.agents.observations import UNREAD_CHARACTERS
 from infotree.envs import optional, pictures
@@ -26,6 +25,7 @@ from infotree.envs.copying.ways import EnvFactory, way_to_fork
 from infotree.envs.programs.calls import ModelCall
 from infotree.envs.task_env import TaskEnv
 from infotree.errors import ForkError
+from infotree.executors import waiting
 from infotree.executors.base import Resource
 
 

@@ -9,7 +9,6 @@ from typing import Any, Protocol, runtime_checkable
 
 from gymnasium.utils.env_checker import data_equivalence
 
-from infotree import waiting
 from infotree.agents.image_spans import Rewrite
 from infotree.agents.loop import AgentLike, Context, Episode, NoRewardError, Turn
 from infotree.agents.runner import Work
@@ -18,6 +17,7 @@ from infotree.envs.copying.pieces import Footprint
 from infotree.envs.programs.env import ProgramEnv
 from infotree.envs.task_env import UnusableTaskError
 from infotree.errors import ForkError, InfrastructureError, SandboxLostError
+from infotree.executors import waiting
 from infotree.search.env import EnvSnapshot, TreeSearchEnv
 from infotree.search.nodes import Origin
 from infotree.search.rollout import RETRIES, record_error, tidy_up

@@ -54,7 +54,7 @@ class EnvOptions:
         "Where the model's code runs, in every environment: auto, local, docker, landlock, e2b, ray or unsafe."
     )
     max_tool_calls: int | None = _flag("The tool calls allowed in an episode, in every environment.")
-    tool_timeout: float | None = _flag("The seconds allowed for one tool call, in every environment.")
+    tool_timeout: float | None = _flag("The seconds allowed for one tool call, or one step of a text environment.")
 
     def trainer_arguments(self) -> dict[str, Any]:
         """Return the trainer's arguments that say what it trains and is evaluated on."""

@@ -17,14 +17,15 @@ import httpx
 import pytest
 import requests
 
-from infotree import ToolResult, tool_call, waiting
+from infotree import ToolResult, tool_call
 from infotree.envs import timeouts
 from infotree.envs.making import EpisodeOptions, env_factory, ready
 from infotree.envs.web.errors import UnreadableError
 from infotree.errors import is_outage
 from infotree.evaluation.check.run import HANGS, check
+from infotree.executors import waiting
+from infotree.executors.waiting import watchdog
 from infotree.search import Budget, Strategy
-from infotree.waiting import watchdog
 from tests.search.test_failures import SandboxSumEnv, Watched
 from tests.search.test_failures import local as local
 from tests.search.trees import SumEnv, add_times, search_of
@@ -276,7 +277,7 @@ def test_ctrl_c_ends_a_search_whose_calls_and_closes_hang(local):
 def test_calls_that_hang_do_not_hold_up_the_exit():
     code = """
 import asyncio, contextlib, threading
-from infotree import waiting
+from infotree.executors import waiting
 from infotree.envs.awaiting import resolved
 hang = threading.Event().wait
 with waiting.Watchdog().attached():

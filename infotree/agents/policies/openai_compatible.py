@@ -165,7 +165,7 @@ class ServerAgent:
         import openai
 
         with suppress(openai.OpenAIError, AttributeError, TypeError, ValueError):
-            cards: list[Any] = self._client.with_options(max_retries=0, timeout=10).models.list().data
+            cards: Any = self._client.with_options(max_retries=0, timeout=10).models.list().data
             return next((str(card.root) for card in cards if card.id == self.model and card.root), None)
         return None
 

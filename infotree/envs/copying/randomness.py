@@ -11,8 +11,8 @@ from typing import Any, TypeVar
 import numpy as np
 from numpy.random.mtrand import get_bit_generator, set_bit_generator
 
-from infotree import waiting
 from infotree.envs import optional
+from infotree.executors import waiting
 
 logger = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ import re
 from collections.abc import Mapping
 from urllib.parse import urlsplit
 
-from infotree import waiting
 from infotree.errors import InfrastructureError
+from infotree.executors import waiting
 from infotree.openai_api.dialect import Dialect
 
 _TIMEOUT = 600.0  # a reasoning model may think this long about a proof

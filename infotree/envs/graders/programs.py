@@ -8,9 +8,9 @@ from decimal import Decimal
 from importlib.resources import files
 from typing import Any
 
-from infotree import waiting
 from infotree.envs.graders import outputs
 from infotree.errors import SandboxError
+from infotree.executors import waiting
 from infotree.executors.base import Executor, Sandbox
 
 COMPARISONS = ("strict", "official")

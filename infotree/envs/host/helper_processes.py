@@ -17,8 +17,8 @@ from contextlib import suppress
 from pathlib import Path
 from typing import Any, Generic, TypeVar
 
-from infotree import waiting
 from infotree.errors import InfrastructureError
+from infotree.executors import waiting
 
 _WALL_SECONDS = 600.0  # a worker that is silent for this long is stuck or starved, which is not the model's fault
 

@@ -15,7 +15,7 @@ from infotree.envs.programs.calls import Answer, ModelCall, RequestError
 from infotree.envs.programs.history import History
 from infotree.envs.programs.server import Attempt, Endpoint, EndpointServer
 from infotree.errors import ForkError, ProgramError
-from infotree.waiting import allow, delegated, threads
+from infotree.executors.waiting import allow, delegated, threads
 
 _PATIENCE = 2.0  # seconds that a replay waits for the recorded one among parallel calls
 _MOST_LATE_REQUESTS = 20  # a program that makes more after its episode has ended is interrupted

@@ -14,8 +14,8 @@ from infotree.envs.benchmarks.repo.env import RepoEnv
 from infotree.envs.task_env import UnusableTaskError
 from infotree.errors import CallTimeoutError, ForkError
 from infotree.evaluation.check import cheats, moves, shared_state
+from infotree.executors.waiting import Watchdog
 from infotree.search.env import EnvSnapshot, TreeSearchEnv
-from infotree.waiting import Watchdog
 
 SHARED, UNREPEATABLE, UNFORKABLE = "state shared between forks", "steps that do not repeat", "state that cannot fork"
 GOLD, EMPTY = "a gold answer in an observation", "an empty answer that wins"

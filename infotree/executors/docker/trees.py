@@ -5,9 +5,8 @@ import threading
 import weakref
 from contextlib import suppress
 
-from infotree import waiting
 from infotree.errors import SandboxError
-from infotree.executors import stream
+from infotree.executors import stream, waiting
 from infotree.executors.base import Sandbox
 from infotree.executors.client import CLOSED
 from infotree.executors.docker.engine import Container, Engine

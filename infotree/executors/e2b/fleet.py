@@ -13,8 +13,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, Literal, NamedTuple, TypeVar
 
-from infotree import waiting
 from infotree.errors import SandboxError
+from infotree.executors import waiting
 from infotree.executors.e2b import leftovers
 from infotree.executors.e2b.service import Service, ServiceError
 from infotree.executors.e2b.threads import call_in_thread, for_each

@@ -8,8 +8,8 @@ from collections.abc import Sequence
 from importlib import resources
 from typing import Any
 
-from infotree import waiting
 from infotree.errors import SandboxError
+from infotree.executors import waiting
 from infotree.executors.base import Exit, Language, Machine, Result
 from infotree.executors.limits import checked_timeout
 

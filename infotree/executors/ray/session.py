@@ -12,8 +12,8 @@ from contextlib import suppress
 from functools import partial
 from typing import Any, NoReturn, TypeVar
 
-from infotree import waiting
 from infotree.errors import SandboxError
+from infotree.executors import waiting
 from infotree.executors.base import Executor, Exit, Language, Machine, Result, Sandbox, Snapshot
 from infotree.executors.client import CLOSED
 from infotree.executors.limits import checked_timeout

@@ -6,7 +6,6 @@ from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-from infotree import waiting
 from infotree.agents.image_spans import Tokens
 from infotree.agents.loop import Turn
 from infotree.agents.observations import worth_encoding
@@ -19,6 +18,7 @@ from infotree.envs.making import find_key
 from infotree.envs.pictures import in_info, names_in
 from infotree.envs.spaces import AnyText, encodable
 from infotree.envs.task_env import Task, TaskEnv
+from infotree.executors import waiting
 from infotree.train.config import InfoTreeConfig
 from infotree.train.drop_in import pictures
 from infotree.train.drop_in.rows import NO_PROMPT, DataRow

@@ -15,9 +15,9 @@ from infotree.envs.awaiting import resolved_together
 from infotree.envs.optional import SETTINGS, warn_once
 from infotree.envs.rewards import as_reward
 from infotree.errors import CallTimeoutError, InfrastructureError, NonFiniteRewardError
+from infotree.executors.waiting import Limit, watched
 from infotree.train.drop_in.env import Finished, one_at_a_time
 from infotree.train.trl_seams.conventions import Conventions
-from infotree.waiting import Limit, watched
 
 logger = logging.getLogger(__name__)
 

@@ -9,8 +9,8 @@ from typing import Any
 from infotree.envs import pictures
 from infotree.envs.awaiting import resolved_together
 from infotree.errors import InfrastructureError, OutageError, is_outage
+from infotree.executors.waiting import watched
 from infotree.train.trl_seams.conventions import Message
-from infotree.waiting import watched
 
 # These errors are not the model's fault, so they are raised and not shown to the model.
 _WRONG_THREAD = {

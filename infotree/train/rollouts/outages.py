@@ -8,11 +8,10 @@ from dataclasses import replace
 from typing import NamedTuple
 
 from infotree import signals
-from infotree.errors import InfrastructureError
+from infotree.errors import InfrastructureError, on_all_processes
 from infotree.search import rollout
 from infotree.search.sharing import Gather
 from infotree.train.rollouts.batch import Batch, BatchRequest
-from infotree.train.rollouts.process_group import on_all_processes
 
 logger = logging.getLogger(__name__)
 

@@ -4,32 +4,19 @@ import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
 from datetime import timedelta
-from typing import Any, TypeVar
+from typing import Any
 
 import torch.distributed as dist
 from transformers import TrainingArguments
 
 from infotree import signals
-from infotree.errors import DivergedError, ServerLostError
-
-E = TypeVar("E", bound=BaseException)
+from infotree.errors import DivergedError, ServerLostError, is_on_all_processes, on_all_processes
 
 _PASSED_ON = (ServerLostError, DivergedError, *signals.STOPS)  # others may not pickle
-_MARK = "_is_on_all_processes"
 
 
 class OtherProcessError(RuntimeError):
     """Another process of the run has failed, and has the traceback."""
-
-
-def on_all_processes(error: E) -> E:
-    """Mark an error as one that every process is raising at the same point, and return it."""
-    setattr(error, _MARK, True)
-    return error
-
-
-def is_on_all_processes(error: BaseException | None) -> bool:
-    return error is not None and (hasattr(error, _MARK) or is_on_all_processes(error.__cause__))
 
 
 class ProcessGroup:

@@ -8,8 +8,7 @@ from typing import Any
 import torch
 from transformers import TrainerCallback
 
-from infotree.errors import DivergedError
-from infotree.train.rollouts.process_group import on_all_processes
+from infotree.errors import DivergedError, on_all_processes
 from infotree.train.trl_seams.ending import SavingTrainer
 
 logger = logging.getLogger(__name__)

@@ -19,9 +19,8 @@ from accelerate.utils import gather_object
 from filelock import SoftFileLock
 
 from infotree import signals
-from infotree.errors import DivergedError
+from infotree.errors import DivergedError, is_on_all_processes, on_all_processes
 from infotree.train.outputs import checkpoints
-from infotree.train.rollouts.process_group import is_on_all_processes, on_all_processes
 from infotree.train.trl_seams.checkpointing import ResumableTrainer, Saver
 
 logger = logging.getLogger(__name__)

@@ -9,7 +9,6 @@ from collections.abc import Sequence
 from contextlib import nullcontext
 from typing import Any
 
-from infotree import waiting
 from infotree.envs.adapters.harbor import verifier
 from infotree.envs.adapters.harbor.config import Healthcheck
 from infotree.envs.adapters.harbor.images import Images
@@ -20,7 +19,7 @@ from infotree.envs.task_env import Task, UnusableTaskError
 from infotree.envs.timeouts import DefaultTimeout
 from infotree.envs.tools import BashTool
 from infotree.errors import SandboxError
-from infotree.executors import DockerExecutor, Limits
+from infotree.executors import DockerExecutor, Limits, waiting
 from infotree.executors.docker.engine import failures
 from infotree.executors.docker.machine import DockerMachine
 

@@ -6,10 +6,10 @@ import os
 from dataclasses import dataclass
 from pathlib import Path
 
-from infotree import waiting
 from infotree.envs.adapters.harbor.tasks import Spec, is_root
 from infotree.envs.task_env import Task, UnusableTaskError
 from infotree.errors import SandboxError
+from infotree.executors import waiting
 from infotree.executors.docker.engine import BuildError, Engine, failures
 
 _WITH_PYTHON = """\

@@ -14,10 +14,10 @@ from contextlib import AsyncExitStack, suppress
 from dataclasses import dataclass, field
 from typing import IO, Any, NoReturn
 
-from infotree import waiting
 from infotree.envs import pictures
 from infotree.envs.adapters import connections
 from infotree.errors import InfrastructureError
+from infotree.executors import waiting
 
 # A shell wrapper that kills its process group, which the client gives it, when the server exits or this process dies in
 # any way. The client alone would leave behind the server's children, and a server that ignores the end of its input.

@@ -11,9 +11,9 @@ from contextlib import suppress
 from typing import Any, NoReturn
 from urllib.parse import urlsplit
 
-from infotree import waiting
 from infotree.envs.adapters import connections
 from infotree.errors import InfrastructureError
+from infotree.executors import waiting
 
 _RETRY_DELAYS = (0.05, 0.1, 0.25, 0.5, 1)  # seconds; the server takes a moment to free a closed session's slot
 _CODE = re.compile(r"Server error: (.*) \(code: (\w+)\)", re.DOTALL)

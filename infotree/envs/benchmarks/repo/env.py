@@ -6,7 +6,6 @@ import marshal
 from collections import defaultdict
 from typing import Any
 
-from infotree import waiting
 from infotree.envs.benchmarks.repo import git, sources, verdicts
 from infotree.envs.benchmarks.repo.checkout import Checkout, TestRun
 from infotree.envs.benchmarks.repo.rows import Row, UnsupportedRowError, id_of, read_row
@@ -17,7 +16,7 @@ from infotree.envs.tasks.tables import read_tables
 from infotree.envs.timeouts import DefaultTimeout, checked_seconds
 from infotree.envs.tools import BashTool, EditTool, clean_sandbox, edit_file
 from infotree.errors import SandboxError
-from infotree.executors import DockerExecutor, Executor, Limits, RayExecutor, get_executor
+from infotree.executors import DockerExecutor, Executor, Limits, RayExecutor, get_executor, waiting
 from infotree.executors.auto import AutoExecutor
 from infotree.executors.docker.engine import failures
 from infotree.executors.docker.machine import NO_PYTHON

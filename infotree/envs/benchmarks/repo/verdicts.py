@@ -4,11 +4,11 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from infotree import waiting
 from infotree.envs.benchmarks.repo.checkout import TestRun
 from infotree.envs.benchmarks.repo.logs import ERROR, FAILED, PASSED, SKIPPED, XFAIL, outcomes_of
 from infotree.envs.benchmarks.repo.rows import Row
 from infotree.envs.task_env import UnusableTaskError
+from infotree.executors import waiting
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from infotree.envs.task_env import UnusableTaskError
 from infotree.errors import SandboxError
 from infotree.evaluation.check import run
 from infotree.executors import LocalExecutor
+from infotree.executors.waiting import Limit, Watchdog, watched
 from infotree.search import TreeSearchEnv
-from infotree.waiting import Limit, Watchdog, watched
 from tests.envs.benchmarks.repo.projects import BUGGY, FILES, FIX, FIXED, HIDDEN_TEST, bash, git, make_row, reward
 
 # With no change to the source, the tests would not run at all.

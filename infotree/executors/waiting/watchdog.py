@@ -16,7 +16,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple, TypeVar
 
 from infotree.errors import CallTimeoutError, OutageError, is_outage
-from infotree.waiting import threads
+from infotree.executors.waiting import threads
 
 logger = logging.getLogger(__name__)
 

@@ -12,7 +12,7 @@ from functools import partial
 from queue import Empty, SimpleQueue
 from typing import Any, NamedTuple, TypeVar
 
-from infotree.waiting.watchdog import GivenUp, Watchdog, current_caller
+from infotree.executors.waiting.watchdog import GivenUp, Watchdog, current_caller
 
 logger = logging.getLogger(__name__)
 

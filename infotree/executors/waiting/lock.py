@@ -2,7 +2,7 @@
 
 import threading
 
-from infotree.waiting.watchdog import Caller, GivenUp, current_caller, queueing
+from infotree.executors.waiting.watchdog import Caller, GivenUp, current_caller, queueing
 
 _POLL = 0.1  # seconds between two looks at whether the holder has been left behind
 
