@@ -3,6 +3,7 @@
 python benchmarks/study.py compare --env frozenlake --seeds 101,102,103 --json   # flat and infotree-graph, afresh
 python benchmarks/study.py seconds        # what a token costs each strategy, when trees do not wait for rounds
 python benchmarks/study.py run --jobs 2   # the tuning, then the report's runs; stop it and start it again at will
+python benchmarks/study.py collapses      # replay runs, to test the warnings of a collapse and going back from one
 python benchmarks/study.py report         # rewrite the tables and curves of both pages
 python benchmarks/study.py warm-start     # make the models that all runs start from
 
@@ -21,6 +22,9 @@ from collections.abc import Callable
 from pathlib import Path
 
 from studies import jobs, results
+from studies.collapse import plan as collapse_plan
+from studies.collapse import report as collapse_report
+from studies.collapse import training as collapse_training
 from studies.hard import plan as hard_plan
 from studies.hard import pretrained, tasks
 from studies.hard import report as hard_report
@@ -74,6 +78,13 @@ def seconds(options: argparse.Namespace) -> None:
         print(f"{env}: flat takes {1000 * costs[env, 'flat']:.2f} ms a sampled token. Of that:", ", ".join(shares))
 
 
+def collapses(options: argparse.Namespace) -> None:
+    wanted = collapse_plan.replays(results.read(options.results))
+    replays = jobs.run_all(wanted, collapse_training.play, collapse_plan.RESULTS, options.jobs)
+    wanted = list(filter(None, map(collapse_plan.going_back, replays)))
+    jobs.run_all(wanted, collapse_training.play, collapse_plan.RESULTS, options.jobs)
+
+
 def warm_start(options: argparse.Namespace) -> None:
     for env in options.env:
         warm_starts.write(env, plan.MODELS / env)
@@ -81,6 +92,7 @@ def warm_start(options: argparse.Namespace) -> None:
 
 def write_reports(options: argparse.Namespace) -> None:
     report.write(results.read(options.results))
+    collapse_report.write(results.read(options.results), results.read(collapse_plan.RESULTS))
     hard_report.write(results.read(hard_plan.RESULTS))
 
 
@@ -128,6 +140,8 @@ def main() -> None:
     commands, cores = parser.add_subparsers(required=True), len(os.sched_getaffinity(0))
     names = ("run", "compare", "seconds", "warm-start", "report", "hard", "hard-run")
     running, comparing, timing, warming, reporting, comparing_hard, running_hard = map(commands.add_parser, names)
+    replaying = commands.add_parser("collapses")
+    replaying.set_defaults(command=collapses)
     comparing_hard.set_defaults(command=hard)
     running_hard.set_defaults(command=hard_run)
     timing.set_defaults(command=seconds)
@@ -142,7 +156,7 @@ def main() -> None:
     for each in (comparing, comparing_hard):
         each.add_argument("--seeds", type=seeds, default=[101, 102, 103], metavar="A,B,C")
         each.add_argument("--json", action="store_true", help="end with one line that has the mean curves")
-    for each in (running, comparing, comparing_hard, running_hard):
+    for each in (running, replaying, comparing, comparing_hard, running_hard):
         each.add_argument("--jobs", type=int, choices=range(1, cores + 1), default=min(cores, 2), help="runs at once")
     running.add_argument("--only-tuning", action="store_true")
     comparing.add_argument("--env", choices=plan.ENVS, required=True)

@@ -18,12 +18,16 @@ from .plan import MODELS
 
 def play(job: Job) -> Job:
     """Train as the job says, and return its learning curve."""
+    return {"curve": prepare(job).train()}
+
+
+def prepare(job: Job) -> Run:
     options = job["options"] | {"seed": job["seed"]}
-    envs = _envs(job["env"], job["part"], options.pop("unseen"))
+    envs = make_envs(job["env"], job["part"], options.pop("unseen"))
     if game := GAMES.get(job["env"]):
         options |= {"history_turns": game.history_turns, "state_key": game.state_key}
     strategy = _ablate(options.pop("ablate", None), options)
-    return {"curve": Run(MODELS / job["env"], envs, options, strategy).train()}
+    return Run(MODELS / job["env"], envs, options, strategy)
 
 
 def _ablate(part: str | None, options: dict[str, Any]) -> Strategy | None:
@@ -39,7 +43,7 @@ def _ablate(part: str | None, options: dict[str, Any]) -> Strategy | None:
     return None
 
 
-def _envs(name: str, part: str, unseen: int) -> tuple[Any, Any]:
+def make_envs(name: str, part: str, unseen: int) -> tuple[Any, Any]:
     """Tuning and the report each have unseen tasks of their own."""
     chosen = range(part == "tune", 2 * unseen, 2)
     if game := GAMES.get(name):
