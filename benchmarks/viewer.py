@@ -60,9 +60,18 @@ def main() -> None:
                 page.goto((run / "report.html").as_uri())
                 page.wait_for_selector("#tree svg")
 
+        def search() -> float:
+            """Time the first search of a page, which also prepares its text, for words that nothing has."""
+            with browser.new_page(offline=True) as page:
+                page.goto((run / "report.html").as_uri())
+                return seconds(
+                    lambda: (page.fill("#search", "nothing holds this"), page.wait_for_selector("#tree > p")), 1
+                )
+
         result = {
             "view": seconds(command(infotree, "view", run)),
             "open": seconds(open_page),
+            "search": median(search() for _ in range(3)),
             "load_trees": seconds(lambda: sum(1 for _ in load_trees(run / "trees")), 1),
             "run_mb": sum(path.stat().st_size for path in (run / "trees").iterdir()) >> 20,
             "page_mb": round((run / "report.html").stat().st_size / 2**20, 1),

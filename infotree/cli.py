@@ -43,8 +43,9 @@ def _parse(argv: list[str]) -> argparse.Namespace:
     options, rest = parser.parse_known_args(argv)
     if rest and not getattr(options, "config", None):
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
-    if hasattr(options, "agent") and (options.env is None) == (options.agent is None):
-        parser.error(f"name either an environment{' with --env' * (argv[0] == 'eval')}, or a program with --agent")
+    named = [name for name in ("env", "agent") if getattr(options, name, None) is not None]
+    if len(named) > 1 or (not named and argv[0] in ("eval", "check")):
+        parser.error(f"name either an environment{' with --env' * (argv[0] != 'check')}, or a program with --agent")
     options.training_flags, options.argv = rest, argv
     return options
 
@@ -86,6 +87,12 @@ def _parser() -> argparse.ArgumentParser:
 
     text = "write one HTML page of a run's curves and trees"
     _add_view_flags(commands.add_parser("view", help=text, description=text, allow_abbrev=False))
+
+    text = "find the turn that lost a saved episode, by forking it and sampling on"
+    _add_explain_flags(commands.add_parser("explain", help=text, description=text, allow_abbrev=False))
+
+    text = "write a run's wins as SFT data, or its better and worse turns as preference pairs"
+    _add_export_flags(commands.add_parser("export", help=text, description=text, allow_abbrev=False))
 
     text = "fit the allocator, which predicts which trees gain from an extra rollout, on a run's rescued trees"
     fit = commands.add_parser("fit-allocator", help=text, description=text, allow_abbrev=False)
@@ -161,27 +168,19 @@ def _add_env_flags(parser: argparse.ArgumentParser) -> None:
     )
 
 
-def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
+def _add_model_flags(parser: argparse.ArgumentParser, is_eval: bool) -> None:
+    """Add the flags that make an agent. Outside `eval`, one that is left out has the value that the run had."""
     add = parser.add_argument
-    add("--env", metavar="ID", help=_ENV)
-    add("--model", required=True, help="a model's name or folder, or its name on the server")
-    add("--output-dir", required=True, type=Path, help="where summary.json and the transcripts go")
+    tokens, temperature = (4096, 1) if is_eval else ("the run's", "the run's")
+    add("--model", required=is_eval, help="a model's name or folder, or its name on the server")
     add("--base-url", help="an OpenAI-compatible server, whose key is read from OPENAI_API_KEY")
     add("--vllm", action="store_true", default=None, help="sample with vLLM, in this process or at --base-url")
-    add("--samples", type=_at_least(1), default=1, metavar="K", help="episodes of each task (default: 1)")
-    add("--limit", type=_at_least(1), metavar="N", help="use only the first N tasks")
     add("--concurrency", type=_at_least(1), default=16, metavar="N", help="episodes at once (default: 16)")
-    add(
-        "--max-tokens",
-        type=_at_least(1),
-        default=4096,
-        metavar="N",
-        help="the tokens allowed in an episode (default: 4096)",
-    )
-    add("--temperature", type=_number(0), default=1.0, help="the sampling temperature; 0 is greedy (default: 1)")
+    add("--max-tokens", type=_at_least(1), metavar="N", help=f"the tokens allowed in an episode (default: {tokens})")
+    add("--temperature", type=_number(0), help=f"the sampling temperature; 0 is greedy (default: {temperature})")
     add("--seed", type=_at_least(0), default=0, help="the random seed (default: 0)")
     add("--system-prompt", metavar="TEXT", help="the system prompt, which goes before each task")
-    add("--fenced-python", action="store_true", help="treat a local model's fenced Python as a tool call")
+    add("--fenced-python", action="store_true", default=None, help="treat a local model's fenced Python as a tool call")
     add("--chat-template-kwargs", type=_json_object, metavar="JSON", help="arguments of a local model's chat template")
     add(
         "--request-kwargs",
@@ -191,6 +190,16 @@ def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
     )
     add("--vllm-kwargs", type=_json_object, metavar="JSON", help="arguments of vllm.LLM, such as max_model_len")
     add("--history-turns", type=_at_least(1), metavar="N", help="show the model only the task and its last N turns")
+    if is_eval:
+        parser.set_defaults(max_tokens=4096, temperature=1.0, fenced_python=False)
+
+
+def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("--env", metavar="ID", help=_ENV)
+    add("--output-dir", required=True, type=Path, help="where summary.json and the transcripts go")
+    add("--samples", type=_at_least(1), default=1, metavar="K", help="episodes of each task (default: 1)")
+    add("--limit", type=_at_least(1), metavar="N", help="use only the first N tasks")
     add(
         "--eval-seeds",
         type=_at_least(1),
@@ -198,8 +207,44 @@ def _add_eval_flags(parser: argparse.ArgumentParser) -> None:
         help="the number of tasks, for an environment whose tasks are seeds (default: 100)",
     )
     add("--shared-luck", action="store_true", default=None, help="do not seed each episode's random generators afresh")
+    _add_model_flags(parser, is_eval=True)
     _add_env_flags(parser)
     parser.set_defaults(run=_eval)
+
+
+def _add_explain_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="RUN", help="the output folder of training or eval")
+    add("--task", metavar="ID", help="explain one loss of this task (default: one loss from each tree)")
+    add("--step", type=_at_least(0), metavar="N", help="the training step (default: the last that has a loss)")
+    add("--sample", type=_at_least(0), metavar="N", help="which of a task's episodes in an evaluation, from 0")
+    add("--node", type=_at_least(1), metavar="ID", help="the node at which the episode ended, as the viewer shows it")
+    add("--limit", type=_at_least(1), metavar="N", help="the most episodes to explain")
+    add(
+        "--budget",
+        type=_at_least(1),
+        metavar="TURNS",
+        help="the most turns to sample for one episode (default: 60 for each of its turns, and at least 300)",
+    )
+    add("--env", metavar="ID", help="the environment, as for eval, in place of the one that the run recorded")
+    _add_model_flags(parser, is_eval=False)
+    _add_env_flags(parser)
+    parser.set_defaults(run=_explain)
+
+
+def _add_export_flags(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("folder", type=Path, metavar="RUN", help="the output folder of training or eval, or a file or folder of trees")
+    add("--format", required=True, choices=("sft", "dpo"), help="sft for wins, or dpo for pairs of turns")
+    add("--output", required=True, type=Path, metavar="FILE", help="the JSON Lines file to write")
+    add(
+        "--confidence",
+        type=_number(),
+        default=0.9,
+        metavar="P",
+        help="how likely it must be that a pair's chosen turn is the better one (default: %(default)s)",
+    )
+    parser.set_defaults(run=_export)
 
 
 def _add_view_flags(parser: argparse.ArgumentParser) -> None:
@@ -293,6 +338,18 @@ def _eval(options: argparse.Namespace) -> None:
     from infotree.evaluation.command import run
 
     run(options)
+
+
+def _explain(options: argparse.Namespace) -> None:
+    from infotree.evaluation.explaining.command import run
+
+    run(options)
+
+
+def _export(options: argparse.Namespace) -> None:
+    from infotree.evaluation.exporting.run import export
+
+    print(export(options.folder, options.output, options.format, confidence=options.confidence))
 
 
 def _fit_allocator(options: argparse.Namespace) -> None:

@@ -18,6 +18,7 @@ from infotree.agents.image_spans import ImageSpan, Picture, Rewrite, Tokens
 from infotree.agents.observations import MOST_CHARACTERS, UNREAD_CHARACTERS, shortened, worth_encoding
 from infotree.agents.policy import Completion, Policy, Request
 from infotree.agents.runner import Work
+from infotree.agents.transcripts import Prompt, Result, Said, results_of, unless_in_text
 from infotree.envs.messages import conversation
 from infotree.envs.optional import is_a
 from infotree.envs.pictures import among
@@ -63,6 +64,11 @@ class Turn:
         pictures: The pictures in `observation_ids`.
         action: What the environment was given, if the model's own format had to be rewritten for it.
         rewrite: How the input was edited before this turn was sampled, as by a hint or `history_turns`.
+        said: The whole turn's words, reasoning and calls, if its text does not give them. `Tree.said` reads either.
+        results: The result of each call. If there are none, an observation was a user's message.
+        request: An agent program's request for this turn, if it does not follow from the turns before.
+        artifact: On the last turn, a text that the episode made, such as a diff. It comes from `info["artifact"]`.
+        served_tokens: How many tokens the model wrote, if a server gave their number and not their `ids`.
     """
 
     text: str
@@ -82,6 +88,11 @@ class Turn:
     pictures: tuple[ImageSpan, ...] = ()
     rewrite: Rewrite | None = field(default=None, compare=False)
     action: str = field(default="", compare=False)
+    said: Said | None = field(default=None, compare=False)
+    results: tuple[Result, ...] = field(default=(), compare=False)
+    request: Prompt | None = field(default=None, compare=False)
+    artifact: str = field(default="", compare=False)
+    served_tokens: int = field(default=0, compare=False)
 
     @property
     def is_win(self) -> bool:
@@ -104,6 +115,7 @@ class Context:
     begun: tuple[Turn, ...] = ()  # the segments of a turn that is under way; the other fields do not include them
     pictures: tuple[ImageSpan, ...] = ()  # in `ids`
     rewrite: Rewrite | None = None  # the edit that gave `ids`, for the next turn to record
+    opening: Prompt | None = field(default=None, compare=False)  # what the episode began with, for its tree to record
 
     @property
     def begun_ids(self) -> tuple[int, ...]:
@@ -217,7 +229,8 @@ class Agent:
             self.chat.prompt_with(messages, tools, pictures) if pictures else (self.chat.prompt(messages, tools), ())
         )
         cutoff, left = info.get("cutoff_reward", -1.0), self._tokens_after(ids)
-        return Context(ids, tools, left, cutoff_reward=cutoff, history_turns=self.history_turns, pictures=shown)
+        context = Context(ids, tools, left, cutoff_reward=cutoff, history_turns=self.history_turns, pictures=shown)
+        return replace(context, opening=Prompt.of(self.chat._with_system_prompt(messages), tools))
 
     def take_turn(self, episode: Episode) -> Work[Turn]:
         """Sample a turn, step the environment and extend the context. If turns are cut, advance by one segment.
@@ -281,16 +294,21 @@ class Agent:
         action = self.chat.action(text, context.tools)
         step = Step(*(yield lambda: episode.step(action)))
         is_plain = action in (text, text.partition("</think>")[2])
-        turn = with_result(turn if is_plain else replace(turn, action=action), step)
+        # If the environment lists no `tool_results`, its reply counts as a tool's when the episode has tools.
+        is_from_user = not step.info.get("tool_results", context.tools)
+        reply: Any = step.observation if is_from_user else tool_results(step)
+        turn = replace(
+            with_result(turn, step),
+            action="" if is_plain else action,
+            said=unless_in_text(self.chat._said(text, action, context.tools), text),
+            results=() if is_from_user else results_of(shortened(reply, MOST_CHARACTERS)),
+        )
         self.chat.unread_calls.see_step(action, context.tools, step.terminated, step.info)
         if turn.ending:
             return turn
-        # If the environment lists no `tool_results`, its reply counts as a tool's when the episode has tools.
-        is_from_user = not step.info.get("tool_results", context.tools)
-        said: Any = step.observation if is_from_user else tool_results(step)
         pictures, room = pictures_in(step.info), self._room_with_reply(context) - len(ids)
-        said = worth_encoding(said, lambda part: len(self.chat.between(ids, part)), room)
-        between, spans = self.chat.between_with(ids, said, pictures) if pictures else (self.chat.between(ids, said), ())
+        read = worth_encoding(reply, lambda part: len(self.chat.between(ids, part)), room)
+        between, spans = self.chat.between_with(ids, read, pictures) if pictures else (self.chat.between(ids, read), ())
         turn = replace(turn, observation_ids=between, pictures=spans)
         return turn if len(between) < room else out_of_tokens(turn, context)
 
@@ -351,6 +369,8 @@ def with_result(turn: Turn, step: Step) -> Turn:
     observation = shortened(step.observation, MOST_CHARACTERS)
     turn = replace(turn, observation=observation, tool_calls=int(calls), cost=float(info.get("cost", calls)))
     turn = replace(turn, reward=turn.reward + float(reward), reward_parts=parts)
+    if (step.terminated or step.truncated) and isinstance(artifact := info.get("artifact"), str):
+        turn = replace(turn, artifact=shortened(artifact, UNREAD_CHARACTERS))
     if step.terminated:
         return _ended(turn, "answer", info.get("is_success"))
     # A cut-off without a verdict is a wrapper's, such as a time limit. Whatever was paid, the task was not solved.
@@ -360,7 +380,9 @@ def with_result(turn: Turn, step: Step) -> Turn:
 def out_of_tokens(turn: Turn, context: Context) -> Turn:
     """Return the turn as the end of an episode that has no tokens left."""
     turn = replace(turn, observation_ids=(), pictures=(), reward=turn.reward + context.cutoff_reward)
-    turn = replace(turn, observation=shortened(turn.observation, UNREAD_CHARACTERS))
+    outputs = shortened([result.output for result in turn.results], UNREAD_CHARACTERS)
+    results = tuple(replace(result, output=output) for result, output in zip(turn.results, outputs, strict=True))
+    turn = replace(turn, observation=shortened(turn.observation, UNREAD_CHARACTERS), results=results)
     return _ended(turn, "token_limit", False)
 
 

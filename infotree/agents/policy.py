@@ -59,7 +59,13 @@ class Completion:
 
 
 class Policy(Protocol):
-    """Completes prompts. Implement it to sample with an inference engine of your own."""
+    """Completes prompts. Implement it to sample with an inference engine of your own.
+
+    A completion has 1 to `request.max_tokens` tokens. If a stop string turns out not to end the turn, the agent asks
+    for the rest. To take new requests while others run, also define `stream()`, which returns an object with `add(key,
+    request)`, a `step()` that does a little work and returns the finished `(key, completion)` pairs, and a `clear()`
+    that forgets all that was computed from the present weights.
+    """
 
     @property
     def context_length(self) -> int | None:

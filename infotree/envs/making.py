@@ -94,11 +94,15 @@ def env_factory(name: str, flags: dict[str, Any], kwargs: dict[str, Any] | None)
     given = {flag: value for flag, value in flags.items() if value is not None}
     for flag in given.keys() & (kwargs or {}).keys():
         raise ValueError(f"{flag} is set both by its own flag and in the environment's kwargs.")
-    return _Factory(_find(name), **given, **kwargs or {})
+    factory = _Factory(_find(name), **given, **kwargs or {})
+    factory.name = name
+    return factory
 
 
 class _Factory(partial[Any]):
     """Makes an environment. One that is no `ToolEnv` need not take `tool_timeout`, which then limits its steps."""
+
+    name: str  # as the user gave it
 
     def __call__(self, /, *arguments: Any, **more: Any) -> Any:
         try:

@@ -57,7 +57,10 @@ class BashTool(SandboxTool):
 
 
 class EditTool(SandboxTool):
-    """Gives the model the tool `edit(path, old, new)`, which changes a file in the episode's sandbox."""
+    """Gives the model the tool `edit(path, old, new)`, which changes a file in the episode's sandbox.
+
+    `old` must occur exactly once. With an empty `old`, it creates the file. CRLF line ends are kept.
+    """
 
     @tool
     def edit(self, path: str, old: str, new: str) -> str:
@@ -108,6 +111,8 @@ def clean_sandbox(env: ToolEnv, folder: str | os.PathLike[str] | None = None, *,
     """Close the episode's sandbox, and return a new one in which `grade` can run tests. Use it in a `with` block.
 
     The new sandbox has nothing of the model's shell, interpreter or processes.
+
+    No file is carried over if there are more than 5,000 of them, or 64 MiB.
 
     Args:
         folder: A folder on this machine to copy into the working folder.

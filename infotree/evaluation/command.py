@@ -36,15 +36,17 @@ _NOT_FOR_PROGRAMS += ["history_turns", "eval_seeds", "shared_luck"]
 
 
 def run(options: argparse.Namespace) -> None:
-    _check_flags(options)
+    check_flags(options)
     given = {name: getattr(options, name) for name in _SETTINGS}
     settings = {name: redacted(value) if isinstance(value, dict) else value for name, value in given.items()}
     settings |= {"agent": options.agent} if options.agent else {}
-    recipe = _recipe(options, options.fenced_python)
-    with _stoppable(options), recipe.make() as env:
+    recipe = recipe_from(options, options.fenced_python)
+    with stoppable(options, f"The finished episodes are in {options.output_dir}."), recipe.make() as env:
         options.output_dir.mkdir(parents=True, exist_ok=True)
         how_many = options.samples, options.seed, options.concurrency, options.limit
-        summary = run_evaluation(env, _agent(options), options.output_dir, *how_many, settings, recipe, options.model)
+        summary = run_evaluation(
+            env, agent_from(options), options.output_dir, *how_many, settings, recipe, options.model
+        )
     print(describe(summary))
     extra = "" if summary["scores"] else ", and the leaderboard's file is submission.jsonl"
     print(f"The summary and every transcript are in {options.output_dir}{extra}.")
@@ -54,7 +56,7 @@ def run(options: argparse.Namespace) -> None:
 
 
 def run_check(options: argparse.Namespace) -> None:
-    with _recipe(options).make() as env:
+    with recipe_from(options).make() as env:
         run_checks = check_program if options.agent else check
         print(report := run_checks(env, options.tasks, options.action or (), options.seed))
     if report.problems:
@@ -62,7 +64,7 @@ def run_check(options: argparse.Namespace) -> None:
 
 
 @contextmanager
-def _stoppable(options: argparse.Namespace) -> Iterator[None]:
+def stoppable(options: argparse.Namespace, what_is_kept: str) -> Iterator[None]:
     """Stop at Ctrl-C or SIGTERM, and say how to resume."""
     try:
         with signals.deferred(), signals.allowed():
@@ -71,11 +73,11 @@ def _stoppable(options: argparse.Namespace) -> Iterator[None]:
         flags = [options.env_kwargs, options.request_kwargs, options.vllm_kwargs, options.base_url]
         # A scheduler keeps this output in a file, so it must not show a key.
         how = f":\n{shlex.join(['infotree', *options.argv])}" if redacted(flags) == flags else " the same command."
-        print(f"Stopped. The finished episodes are in {options.output_dir}. To resume, run{how}", file=sys.stderr)
+        print(f"Stopped. {what_is_kept} To resume, run{how}", file=sys.stderr)
         raise SystemExit(signals.exit_status(stop)) from None
 
 
-def _recipe(options: argparse.Namespace, fenced_python: bool = False) -> Recipe:
+def recipe_from(options: argparse.Namespace, fenced_python: bool = False) -> Recipe:
     if options.agent:
         _check_program_flags(options)
     flags = {name: getattr(options, name) for name in ("data", "executor", "max_tool_calls", "tool_timeout")}
@@ -92,7 +94,7 @@ def _check_program_flags(options: argparse.Namespace) -> None:
         raise ValueError("--agent needs --data, whose rows are the program's tasks.")
 
 
-def _check_flags(options: argparse.Namespace) -> None:
+def check_flags(options: argparse.Namespace) -> None:
     if options.vllm:
         check_temperature(options.temperature)
         unused = {"request_kwargs": "with --vllm"} | ({"vllm_kwargs": "with --base-url"} if options.base_url else {})
@@ -105,7 +107,7 @@ def _check_flags(options: argparse.Namespace) -> None:
             raise ValueError(f"--{name.replace('_', '-')} has no effect {when}.")
 
 
-def _agent(options: argparse.Namespace) -> AgentLike:
+def agent_from(options: argparse.Namespace) -> AgentLike:
     if options.base_url and not options.vllm:
         return (ProgramServerAgent if options.agent else ServerAgent)(
             options.model,
@@ -123,7 +125,7 @@ def _agent(options: argparse.Namespace) -> AgentLike:
         tokenizer,
         stop_ids,
         system_prompt=options.system_prompt,
-        fenced_python=options.fenced_python,
+        fenced_python=bool(options.fenced_python),
         template_kwargs=options.chat_template_kwargs,
     )
     kind = ProgramAgent if options.agent else Agent

@@ -125,7 +125,13 @@ class LocalExecutor(_ForkingExecutor):
 
 
 class LandlockExecutor(_ForkingExecutor):
-    """As `LocalExecutor`, for where there are no user namespaces: isolated with Landlock and a system-call filter."""
+    """As `LocalExecutor`, for where there are no user namespaces: isolated with Landlock and a system-call filter.
+
+    With Landlock 1 (before Linux 5.19), the code cannot rename or link a file into another folder, though `mv` works.
+    Before version 3 (Linux 6.2), it cannot truncate by name. Those two are tested on a newer kernel, with only their
+    rights. If `kernel.yama.ptrace_scope` is 2 or more, it cannot change its own files' mode or times by name. A call
+    can exceed the disk limit for a tenth of a second, and the process limit too if it forks without the C library.
+    """
 
     _walls = "landlock"
 

@@ -4,8 +4,8 @@ import argparse
 from pathlib import Path
 
 from infotree.report.page import view
-from infotree.report.runs import TreeFilter, chosen_lines, sample_evenly
-from infotree.search.records.tree_files import from_line
+from infotree.report.runs import sample_evenly
+from infotree.search.records.run_folders import TreeFilter, stored_trees
 
 _PRINTED = 10
 
@@ -24,12 +24,12 @@ def run(options: argparse.Namespace) -> None:
 
 def _print(runs: list[Path], choice: TreeFilter, most: int) -> None:
     for path in runs:
-        lines = list(chosen_lines(path, choice))
+        lines = list(stored_trees(path, choice))
         if not lines:
             raise ValueError(f"{path} has no tree {choice}".strip() + ".")
-        is_mixed = len({part for part, _ in lines}) > 1
-        for part, line in sample_evenly(lines, most):
-            print(f"From {part}:\n" * is_mixed, end="")
-            print(from_line(line.read(), line), end="\n\n")
+        is_mixed = len({each.part for each in lines}) > 1
+        for each in sample_evenly(lines, most):
+            print(f"From {each.part}:\n" * is_mixed, end="")
+            print(each.read(), end="\n\n")
         if len(lines) > most:
             print(f"That is a sample of {most} of {len(lines):,} trees. See --step, --task and --max-trees.")

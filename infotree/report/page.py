@@ -11,10 +11,11 @@ from pathlib import Path
 
 from infotree import storage
 from infotree.report import contents
-from infotree.report.runs import Run, TreeFilter, read_run
+from infotree.report.runs import Run, read_run
+from infotree.search.records.run_folders import TreeFilter
 from infotree.search.tree import Tree
 
-_SCRIPTS = ("elements.js", "curves.js", "tree.js", "node.js", "page.js")
+_SCRIPTS = ("elements.js", "curves.js", "result.js", "tree.js", "episode.js", "node.js", "finding.js", "page.js")
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,8 @@ def view(
         raise ValueError("Give a run or a tree to view, and a max_trees of 1 or more.")
     choice, paths = TreeFilter(step, task), [Path(each) for each in sources if not isinstance(each, Tree)]
     runs = [read_run(path, _name(path, paths), choice, max_trees, 1 / len(paths)) for path in paths]
-    if trees := [("training", each) for each in sources if isinstance(each, Tree) and choice.matches(each)]:
+    given = (each for each in sources if isinstance(each, Tree))
+    if trees := [("training", each) for each in given if choice.matches(each.step, each.task_id)]:
         runs.append(Run("trees", trees, len(trees)))
     if choice != TreeFilter() and not any(run.trees for run in runs):
         raise ValueError(f"There is no tree {choice}.")

@@ -1,19 +1,21 @@
 """Reads the trees, metrics and scores of a run for its report. For a large run, only a sample of trees is parsed."""
 
 import json
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 from infotree import storage
 from infotree.evaluation import log
+from infotree.evaluation.explaining.records import Explanation, load_explanations
+from infotree.evaluation.scores import estimate
 from infotree.evaluation.summary import score_rows
 from infotree.search.records import metrics_file
 from infotree.search.records.metrics_file import Metrics
+from infotree.search.records.run_folders import Stored, TreeFilter, stored_trees
 from infotree.search.records.tallies import summarise, tally
-from infotree.search.records.tree_files import from_line, lines_of
 from infotree.search.tree import Tree
 
 # The default limits of a page, over all its runs, so that it is quick to write and to open.
@@ -27,55 +29,28 @@ class Run:
     total: int  # how many trees match the filter, before sampling
     metrics: list[Metrics] = field(default_factory=list)
     scores: list[dict[str, Any]] = field(default_factory=list)
-
-
-@dataclass(frozen=True)
-class TreeFilter:
-    """A filter that selects trees by step and task. None matches anything."""
-
-    step: int | None = None
-    task: str | None = None
-
-    def __str__(self) -> str:
-        return " and ".join(f"of {name} {value}" for name, value in vars(self).items() if value is not None)
-
-    def matches(self, tree: Tree) -> bool:
-        return self.step in (None, tree.step) and self.task in (None, tree.task_id)
-
-    def may_match(self, text: bytes) -> bool:
-        """Return False if the start of a record shows that it does not match.
-
-        This avoids parsing most records. A record in another program's layout cannot be ruled out, and gives True.
-        """
-        head = text[:2000].partition(b',"sample":')
-        if not (head[1] and text.startswith(b'{"format_version":1,"task_id":')):
-            return True
-        try:
-            fields = json.loads(head[0] + b"}")
-        except ValueError:
-            return True
-        return self.step in (None, fields.get("step")) and self.task in (None, fields["task_id"])
-
-
-def chosen_lines(path: Path, choice: TreeFilter) -> Iterator[tuple[str, storage.Line]]:
-    for part, place in _places(path):
-        for line, text in lines_of(place):
-            if choice == TreeFilter() or (choice.may_match(text) and choice.matches(from_line(text, line))):
-                yield part, line
+    evaluations: list[dict[str, Any]] = field(default_factory=list)  # success at each step, with its interval
+    explanations: list[Explanation] = field(default_factory=list)
 
 
 def read_run(path: Path, name: str, choice: TreeFilter, most_trees: int | None, share: float) -> Run:
-    """Read a run's metrics, scores and an evenly spread sample of its trees.
+    """Read a run's metrics, scores and an evenly spread sample of its trees, in which explained ones go first.
 
     If `most_trees` is None, the sample fills the fraction `share` of a page's default limits.
     """
-    lines = list(chosen_lines(path, choice))
+    stored, explanations = list(stored_trees(path)), load_explanations(path)
+    lines = [each for each in stored if choice.matches(each.step, each.task_id)]
     if most_trees is None:
-        fitting = len(lines) * MOST_BYTES / max(sum(line.size for _, line in lines), 1)
+        fitting = len(lines) * MOST_BYTES / max(sum(each.line.size for each in lines), 1)
         most_trees = max(int(share * min(MOST_TREES, fitting)), 2)
-    trees = [(part, from_line(line.read(), line)) for part, line in sample_evenly(lines, most_trees)]
+    explained = {(each.part, each.env, each.task_id, each.step) for each in explanations}
+    first = {each for each in lines if (each.part, each.env, each.task_id, each.step) in explained}
+    chosen = set(sample_evenly([each for each in lines if each in first], most_trees))
+    chosen |= set(sample_evenly([each for each in lines if each not in first], most_trees - len(chosen)))
+    trees = [(each.part, each.read()) for each in lines if each in chosen]
     folder = path if path.is_dir() else None
-    return Run(name, trees, len(lines), list(metrics_file.read(folder)) if folder else [], _scores(folder))
+    metrics = list(metrics_file.read(folder)) if folder else []
+    return Run(name, trees, len(lines), metrics, _scores(folder), _evaluations(metrics, stored), explanations)
 
 
 def sample_evenly(items: Sequence[Any], count: int) -> Sequence[Any]:
@@ -94,16 +69,11 @@ def metrics_of(trees: Sequence[Tree]) -> list[Metrics]:
     return [{"step": step} | summarise(tally(steps[step])) for step in sorted(steps)]
 
 
-def _places(path: Path) -> list[tuple[str, Path]]:
-    """Return the files and folders that hold a run's trees, each labelled "training" or "evaluation"."""
-    if not path.exists():
-        raise FileNotFoundError(f"There is no run at {path}.")
-    parts = {"trees": "training", "eval": "evaluation", "episodes.jsonl": "evaluation"}
-    if places := [(part, path / name) for name, part in parts.items() if (path / name).exists()]:
-        return places
-    if path.is_file() or any(file.name != metrics_file.NAME for file in path.glob("*.jsonl")):
-        return [(parts.get(path.name, "training"), path)]
-    raise ValueError(f"{path} holds no trees. Give the output folder of a training run or of `infotree eval`.")
+def _evaluations(metrics: Sequence[Metrics], stored: Sequence[Stored]) -> list[dict[str, Any]]:
+    """Return the success in each evaluation of a training run. It has an interval if its trees were kept."""
+    tasks = Counter(step for step, *_ in {(e.step, e.env, e.task_id) for e in stored if e.part == "evaluation"})
+    rates = {int(line["step"]): line["eval_success_rate"] for line in metrics if "eval_success_rate" in line}
+    return [estimate([rate] * tasks[step]) | {"step": step, "value": rate} for step, rate in sorted(rates.items())]
 
 
 def _scores(folder: Path | None) -> list[dict[str, Any]]:

@@ -50,6 +50,7 @@ class TreeBuilder:
     def __init__(self, start: Start, blank: EnvSnapshot, strategy: Strategy, agent: AgentLike, memory: float) -> None:
         self.tree = Tree(task_id=f"#{start.task}", env=start.env, seed=start.seed)
         self.tree.restart_turns = len(start.turns) if start.is_restart else None
+        self.tree.task_index, self.tree.reset_seed = int(start.task), start.reset_seed
         self._forced = start.forced
         self.strategy, self.snapshots = strategy, SnapshotStore()
         self.expansions: list[Expansion] = []  # that have not joined the tree, in the order of their start
@@ -118,8 +119,7 @@ class TreeBuilder:
             if rollout.result == "leaf":
                 nodes = self.tree.add_rollout(rollout.from_node, rollout.turns, rollout.origin)
                 nodes[-1].round = expansion.round
-                if trace := self.tree._trace:
-                    trace.lucks[next(node.id for node in nodes if not node.turn.cut)] = rollout.seed
+                next(node for node in nodes if not node.turn.cut).luck = rollout.seed
                 self._states |= {nodes[index].id: state for index, state in rollout.states.items()}
                 for index, key in rollout.keys.items():
                     self._set_key(nodes[index], None if nodes[index].turn.ending == "token_limit" else key)

@@ -37,6 +37,7 @@ class Node:
         origin: For a child of the root, how its rollout was started, such as by a rescue.
         key: Its `state_key`, as a number. Within a tree, equal keys have the same number.
         round: For a leaf, the round in which its rollout began: 0 for the first. No rollout depends on its own round.
+        luck: On the node of a rollout's first step, the seed that `TreeSearchEnv.reseed` got just before that step.
     """
 
     id: int
@@ -51,6 +52,7 @@ class Node:
     origin: Origin | None = None
     key: int | None = None
     round: int = 0
+    luck: int | None = field(default=None, compare=False)
 
     @property
     def value(self) -> float:
@@ -61,6 +63,14 @@ class Node:
     def is_leaf(self) -> bool:
         """Whether the episode ended here."""
         return self.turn.ending is not None
+
+
+@dataclass(frozen=True)
+class FirstTurn:
+    """A whole turn that was played before a tree's root. Of its tokens, it keeps only the `ids` that it wrote."""
+
+    turn: Turn
+    luck: int | None = None  # as a node's
 
 
 @dataclass(frozen=True)

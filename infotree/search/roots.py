@@ -12,6 +12,7 @@ from gymnasium.utils.env_checker import data_equivalence
 from infotree.agents.image_spans import Rewrite
 from infotree.agents.loop import AgentLike, Context, Episode, NoRewardError, Turn
 from infotree.agents.runner import Work
+from infotree.agents.transcripts import Prompt
 from infotree.envs import optional
 from infotree.envs.copying.pieces import Footprint
 from infotree.envs.programs.env import ProgramEnv
@@ -19,7 +20,7 @@ from infotree.envs.task_env import UnusableTaskError
 from infotree.errors import ForkError, InfrastructureError, SandboxLostError
 from infotree.executors import waiting
 from infotree.search.env import EnvSnapshot, TreeSearchEnv
-from infotree.search.nodes import Origin
+from infotree.search.nodes import FirstTurn, Origin
 from infotree.search.rollout import RETRIES, record_error, tidy_up
 from infotree.search.starts import Start, Trace, state_name
 from infotree.search.tree import Tree
@@ -69,6 +70,7 @@ class Root:
             if context is None:
                 break
             tree.prompt_ids, tree.pictures, tree.history_turns = context.ids, context.pictures, context.history_turns
+            self._record_opening(context)
             if context.tokens_left > 0:
                 return context
             logger.warning(
@@ -104,6 +106,17 @@ class Root:
             snapshot.close()
         while (env := self._take_live()) is not None:
             env.close()
+
+    def _record_opening(self, context: Context) -> None:
+        tree, opening = self._tree, context.opening or Prompt.of((), context.tools)
+        is_plain = opening.messages == ({"role": "user", "content": tree.prompt},)
+        tree.messages, tree.tools = () if is_plain else opening.messages, opening.tools
+        tree.first_turns = [
+            FirstTurn(
+                replace(turn, logprobs=(), entropies=(), observation_ids=(), pictures=(), rewrite=None), move.luck
+            )
+            for turn, move in zip(self._played, self._start.turns, strict=True)
+        ]
 
     def _take_live(self) -> TreeSearchEnv | None:
         with suppress(IndexError):  # several threads may ask at once

@@ -45,11 +45,10 @@ class Start:
 
 @dataclass
 class Trace:
-    """The seeds with which the archive replays a tree's turns, and the names that match states across trees."""
+    """The names with which the archive matches states across trees."""
 
     opening: str  # the `state_name` at the task's prompt
     keys: list[str] = field(default_factory=list)  # the `state_name` for each value of `Node.key`
-    lucks: dict[int, int] = field(default_factory=dict)  # each rollout's seed, by the node of its first step
 
 
 def state_name(key: Hashable | None, *history: Hashable) -> str:

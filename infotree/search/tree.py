@@ -7,8 +7,9 @@ from typing import Any
 
 from infotree.agents.image_spans import ImageSpan, Tokens, shifted
 from infotree.agents.loop import Turn
+from infotree.agents.transcripts import Said, read_text
 from infotree.search import outline
-from infotree.search.nodes import Node, Origin, RolledBack, Selection
+from infotree.search.nodes import FirstTurn, Node, Origin, RolledBack, Selection
 from infotree.search.spread import centred
 from infotree.search.starts import Trace
 
@@ -42,6 +43,11 @@ class Tree:
         weights_version: The optimiser steps taken by the weights that sampled the tree, if that is not `step`.
         pictures: The pictures in `prompt_ids`.
         restart_turns: If the archive chose the tree's start, the turns that were played first and are in `prompt_ids`.
+        first_turns: The turns that were played before the root.
+        task_index: The task's index in its environment. Trees from releases that did not store it have None.
+        reset_seed: The seed that `reset` got, or None likewise.
+        messages: The chat messages that the model saw first, unless that was only `prompt` as the user's message.
+        tools: The schemas of the tools that it was offered.
     """
 
     task_id: str
@@ -64,6 +70,11 @@ class Tree:
     weights_version: int | None = None
     pictures: tuple[ImageSpan, ...] = ()
     restart_turns: int | None = None
+    first_turns: list[FirstTurn] = field(default_factory=list)
+    task_index: int | None = None
+    reset_seed: int | None = None
+    messages: tuple[dict[str, Any], ...] = ()
+    tools: tuple[dict[str, Any], ...] = ()
     _trace: Trace | None = field(default=None, init=False, repr=False, compare=False)
 
     def __str__(self) -> str:
@@ -140,6 +151,13 @@ class Tree:
                 turns.append([node])
         return turns
 
+    def said(self, node: Node) -> Said:
+        """Return the words, reasoning and calls of the whole turn that ends at a node."""
+        texts, above = [node.turn.text], node
+        while (above := self.nodes[above.parent or 0]).turn.cut:
+            texts.append(above.turn.text)
+        return node.turn.said or read_text("".join(reversed(texts)))
+
     def path(self, node: Node) -> list[Node]:
         """Return the nodes from below the root down to `node`."""
         path = []
@@ -170,6 +188,7 @@ class Tree:
         """Return a copy with the shape and rewards alone, for tasks that may not be stored in the clear."""
         blank: Any = dict.fromkeys(["ids", "logprobs", "entropies", "widths", "observation_ids", "pictures"], ())
         blank |= {"text": "", "observation": "", "action": "", "rewrite": None}
+        blank |= {"said": None, "results": (), "request": None, "artifact": ""}
         nodes = [
             replace(n, turn=replace(n.turn, **blank), origin=n.origin and replace(n.origin, hint="", prompt_ids=()))
             for n in self.nodes
@@ -179,7 +198,9 @@ class Tree:
             for each in self.rolled_back
         ]
         errors = [error.partition(":")[0] for error in self.errors]
-        return replace(self, prompt="", prompt_ids=(), pictures=(), nodes=nodes, rolled_back=rolled_back, errors=errors)
+        first_turns = [replace(each, turn=replace(each.turn, **blank)) for each in self.first_turns]
+        unprompted = replace(self, prompt="", prompt_ids=(), pictures=(), messages=(), tools=())
+        return replace(unprompted, nodes=nodes, rolled_back=rolled_back, first_turns=first_turns, errors=errors)
 
     def sequences(self, leaf: Node) -> Iterator[tuple[Tokens, list[tuple[Node, int]]]]:
         """Yield each token sequence of an episode, with the nodes that were sampled in it and where their ids start.

@@ -136,12 +136,13 @@ class InfoTreeTrainer(RenamedWeightsTrainer, RowTrainer):
         self._set_aside = SetAside(lambda: [name for name, _ in named(self.env)])
         self._console, warnings = Console(), RunWarnings(args)
         self._metrics_log = MetricsLog([self._console.see, warnings.see])
+        own_callbacks = [self._set_aside, SavePlan(source.recipes), self._metrics_log, warnings, SaveBest()]
         super().__init__(
             model,
             args,
             source.batches_per_epoch,
             processing_class=processing_class,
-            callbacks=[self._set_aside, SavePlan(), self._metrics_log, warnings, SaveBest(), *(callbacks or [])],
+            callbacks=[*own_callbacks, *(callbacks or [])],
             optimizers=optimizers,
             quantization_config=quantization_config,
             peft_config=peft_config,

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pytest
 
-from infotree.evaluation.explain.records import FILE, Exchange, append_explanation, load_explanations
+from infotree.evaluation.explaining.records import FILE, Exchange, append_explanation, load_explanations
 from infotree.search import load_trees
 
 RUN = Path(__file__).with_name("version-3") / "explained"

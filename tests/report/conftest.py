@@ -21,7 +21,9 @@ def opened(browser):
             page.on("pageerror", faults.append)
             page.on("dialog", lambda dialog: (faults.append(dialog.message), dialog.dismiss()))
             page.on("console", lambda message: message.type == "error" and faults.append(message.text))
-            page.on("request", lambda request: request.url != path.as_uri() and faults.append(request.url))
+            page.on(
+                "request", lambda request: request.url.partition("#")[0] != path.as_uri() and faults.append(request.url)
+            )
             page.goto(path.as_uri())
             return page
 

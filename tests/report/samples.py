@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+from infotree import cli
 from infotree.agents import Turn
 from infotree.search import Tree, save_trees
 from infotree.search.nodes import Origin, RolledBack, Selection
@@ -44,3 +45,12 @@ def hostile_tree():
 def write_run(folder, trees):
     save_trees(trees, folder / "trees" / "all.jsonl")
     return folder
+
+
+def page_of(run, *more):
+    cli.main(["view", str(run), *map(str, more)])
+    return run / "report.html"
+
+
+def texts(page, selector):
+    return page.locator(selector).all_text_contents()

@@ -5,7 +5,6 @@ from dataclasses import replace
 import pytest
 from playwright.sync_api import expect
 
-from infotree import cli
 from infotree.agents import Agent, ChatFormat
 from infotree.evaluation import evaluate
 from infotree.report import view
@@ -13,19 +12,10 @@ from infotree.search import InheritedCredit
 from infotree.search.records import metrics_file
 from tests.agents import seeing
 from tests.agents.scripted import ScriptedPolicy
-from tests.report.samples import HOSTILE, TERMS, full_tree, hostile_tree, lost_tree, write_run
+from tests.report.samples import HOSTILE, TERMS, full_tree, hostile_tree, lost_tree, page_of, texts, write_run
 from tests.search.strategies.test_state_graph import add, tree_of
 from tests.search.trees import SumEnv, add_or_answer, search_of
 from tests.train import toys
-
-
-def page_of(run, *more):
-    cli.main(["view", str(run), *map(str, more)])
-    return run / "report.html"
-
-
-def texts(page, selector):
-    return page.locator(selector).all_text_contents()
 
 
 def test_a_tree_shows_its_outcomes_rounds_rescue_and_rollback(tmp_path, opened):
@@ -54,7 +44,7 @@ def test_a_click_shows_a_node_and_a_sibling_goes_beside_it(tmp_path, opened):
     assert left["x"] + left["width"] <= right["x"]
 
 
-def test_equal_states_are_marked_and_the_move_that_lost_is_named(tmp_path, opened):
+def test_equal_states_are_marked_and_turns_show_their_credit(tmp_path, opened):
     tree = tree_of(["A", "B", 1], ["C", "A", "D", 0], ["D", 0])  # D is a dead end
     add(tree, tree.nodes[2], [1])
     for node in tree.nodes[1:]:
@@ -79,8 +69,8 @@ def test_equal_states_are_marked_and_the_move_that_lost_is_named(tmp_path, opene
     assert texts(page, ".advantages") == [f"Advantage {credits[1]:+.2f}"]
     page.click("[data-node='7']")
     assert texts(page, ".episode code") == ["move 4", "move 5", HOSTILE, "move 7"]
-    assert texts(page, ".episode .worst code") == [HOSTILE]
-    page.click(".episode .worst")
+    assert texts(page, ".episode span") == [f"{credits[n]:+.2f}".replace("-", "\u2212") for n in (4, 5, 6, 7)]
+    page.click("[data-step='6']")
     assert texts(page, "article h3") == ["Node 6 "]
 
 
@@ -92,7 +82,7 @@ def test_filters_combine(tmp_path, opened):
     assert texts(page, ".entry b") == ["task-1", "other"]
     page.select_option("#step", "10")
     assert texts(page, ".entry b") == ["other"]
-    page.fill("#task", "task-1")
+    page.fill("#search", "task-1")
     expect(page.locator("#tree")).to_have_text("No tree matches.")
     page.select_option("#outcome", "")
     page.select_option("#step", "2")
@@ -105,12 +95,14 @@ def test_real_runs_are_drawn_side_by_side_whatever_was_logged(tmp_path, opened):
         toys.make_trainer(run, max_steps=2, logging_steps=50, strategy=run.parent.name, num_generations=8).train()
     page = opened(page_of(*runs))
     assert texts(page, "#legend span") == ["infotree/run", "flat/run"]
-    assert len(texts(page, "figcaption")) == 6
-    rewards = [f"Step {line['step']}: {line['reward']:.4g}" for run in runs for line in metrics_file.read(run)]
-    assert texts(page, "figure:first-child title") == rewards
-    assert page.locator(".dot").count() == 6 * 2 * 2
+    assert len(texts(page, "figcaption")) == 7
+    last = [list(metrics_file.read(run))[-1] for run in runs]
+    assert texts(page, ".readout")[:2] == [
+        f"step {last[0]['step']}: {last[0][name]:.4g}, {last[1][name]:.4g}" for name in ("success_rate", "reward")
+    ]
+    assert page.locator(".dot").count() == 7 * 2 * 2
     page.select_option("#run", "flat/run")
-    expect(page.locator("#count")).to_have_text("4 of 8 trees")
+    expect(page.locator("#count")).to_contain_text("4 of 8 trees")
     page.click("[data-node='1']")
     assert page.locator(".turn span").count() > 0
 
@@ -139,9 +131,11 @@ def test_a_large_run_says_that_it_is_a_sample(tmp_path, opened):
     assert len(texts(page, "#step option")) == 1 + 100
     page.click("#more")
     assert page.locator(".entry").count() == 400
+    page.fill("#search", "nowhere")
+    assert texts(page, "#count") == ["0 of 2,000 trees. Not searched: 8,000 more trees that this page does not hold"]
     page = opened(page_of(run, "--step", 99))
     assert texts(page, ".notice") == [f"{run.name}: only the trees of step 99."]
-    expect(page.locator("#count")).to_have_text("100 of 100 trees")
+    expect(page.locator("#count")).to_have_text("100 of 100 trees. This page holds only the trees of step 99")
 
 
 def test_a_tree_and_a_page_show_in_a_notebook(tmp_path, opened):
@@ -152,6 +146,8 @@ def test_a_tree_and_a_page_show_in_a_notebook(tmp_path, opened):
     page = opened(cells)
     assert (page.locator("details").count(), page.locator("img, script").count()) == (7, 0)
     expect(page.frame_locator("iframe").locator(".drawing .node")).to_have_count(7)
+    page.frame_locator("iframe").locator("[data-node='2']").click()
+    expect(page.frame_locator("iframe").locator(".turn")).to_have_text("right")
 
 
 def test_pictures_are_shown_and_a_missing_one_is_named(tmp_path, opened):

@@ -21,8 +21,9 @@ from infotree.agents.chat.template import GEMMA_THOUGHT, NEXT_PLAIN_TURN, PICTUR
 from infotree.agents.chat.tool_listing import fully_shown
 from infotree.agents.chat.unread_calls import UnreadCalls
 from infotree.agents.image_spans import Picture, Tokens
+from infotree.agents.transcripts import Said, said_with
 from infotree.agents.vision import tokenizer_of, vision_of
-from infotree.envs.calls import ToolCall, malformed_call, tool_call
+from infotree.envs.calls import ToolCall, malformed_call, parse_calls, tool_call
 from infotree.envs.pictures import NOT_SHOWN
 
 logger = logging.getLogger(__name__)
@@ -135,6 +136,13 @@ class ChatFormat(TurnFormat):
         bos = self._tokenizer.bos_token_id
         start = (bos,) if self._template.is_plain and self._tokenizer.encode("a")[0] == bos else ()
         return self._encode(rendered, "", pictures, start)
+
+    def _with_system_prompt(self, messages: Sequence[Message]) -> list[Message]:
+        """Return the messages that `prompt` shows for these, before they are adapted to the template."""
+        if not self._system_prompt:
+            return list(messages)
+        own = [message["content"] for message in messages[:1] if message["role"] == "system"]
+        return [{"role": "system", "content": "\n\n".join([self._system_prompt, *own])}, *messages[len(own) :]]
 
     def _listed(self, tool_json: str) -> dict[str, Any]:
         """Return a tool as the template must be given it."""
@@ -258,6 +266,11 @@ class ChatFormat(TurnFormat):
         if not (hidden := text.removesuffix(visible) if text.endswith(visible) else ""):
             return "", visible
         return _REASONING_MARKS.sub("", hidden).strip(), visible.lstrip()
+
+    def _said(self, text: str, action: str, tools: Tools) -> Said:
+        """Return a turn in no model's format, given the action that was read from it."""
+        calls = parse_calls(action, [tool.get("function", tool).get("name") for tool in tools]) if tools else ()
+        return said_with(*self._reasoning_and_words(text), calls)
 
     def _defused(self, value: Any) -> Any:
         """Return a copy of a nested value in which no string can be tokenised as a control token."""

@@ -4,9 +4,11 @@ import json
 import logging
 import math
 import os
+import random
 import re
 import sys
 import threading
+from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
 from typing import Any
@@ -26,11 +28,14 @@ from infotree.agents.loop import (
 )
 from infotree.agents.observations import within_limit
 from infotree.agents.runner import Work
+from infotree.agents.transcripts import Prompt, Said, as_calls, read_text, results_of, split_reasoning, unless_in_text
+from infotree.envs.calls import parse_calls
 from infotree.envs.messages import conversation
 from infotree.envs.pictures import NOT_SHOWN, as_url
+from infotree.envs.programs.calls import assistant_message
 from infotree.errors import InfrastructureError
 from infotree.openai_api.dialect import CONTEXT_IS_FULL, Dialect
-from infotree.openai_api.reply import Reply
+from infotree.openai_api.reply import Call, Reply
 
 logger = logging.getLogger(__name__)
 
@@ -105,23 +110,27 @@ class ServerAgent:
             cutoff_reward=cutoff,
             history_turns=self.history_turns,
             pictures=_spans(pictures),
+            opening=Prompt.of(messages, info.get("tools", ())),
         )
 
     def take_turn(self, episode: Episode) -> Work[Turn]:
         if episode.cuts:
             raise ValueError("branch_tokens needs token ids, which a ServerAgent does not get. Use a VLLMServerPolicy.")
         context, seed = episode.context, episode.rng.getrandbits(31)
-        reply = yield lambda: self._ask(context, seed, episode.temperature or self.temperature, {})
+        temperature = episode.temperature or self.temperature
+        reply = yield from self._reply(episode, lambda: self._ask(context, seed, temperature, {}))
         text, action = text_and_action(reply) if reply else ("", "")
-        turn = context.new_turn(text)
+        turn = context.new_turn(text, said=reply and said_in(reply), served_tokens=reply.tokens if reply else 0)
         if reply is None or reply.finish == "length":
             return out_of_tokens(turn, context)
         step = Step(*(yield lambda: episode.step(action)))
-        turn, left = with_result(turn, step), context.tokens_left - reply.tokens
+        answers, left = _answers(reply, step), context.tokens_left - reply.tokens
+        results = results_of((call.name, each["content"]) for call, each in zip(reply.calls, answers, strict=False))
+        turn = replace(with_result(turn, step), results=results)
         self._unread_calls.see_step(action, context.tools, step.terminated, step.info)
         if not turn.ending and left <= 0:
             turn = out_of_tokens(turn, context)
-        answers, pictures = _answers(reply, step), [] if turn.ending else pictures_in(step.info)
+        pictures = [] if turn.ending else pictures_in(step.info)
         if pictures and answers[-1]["role"] == "user":
             answers[-1]["content"] = [answers[-1]["content"], *pictures]
         elif pictures:  # a tool's message may hold only text
@@ -131,6 +140,10 @@ class ServerAgent:
         window = context.window_with(1 + len(answers))
         episode.context = replace(context, tokens_left=left, last=turn, messages=messages, window=window)
         return turn
+
+    def _reply(self, episode: Episode, ask: Callable[[], Reply | None]) -> Work[Reply | None]:
+        """Return the next of the episode's turns that are to be played again, or else the server's reply."""
+        return _as_reply(episode.unplayed.popleft(), episode.rng) if episode.unplayed else (yield ask)
 
     def _ask(self, context: Context, seed: int, temperature: float, more: dict[str, Any]) -> Reply | None:
         """Return the model's next message, or None if the episode has outgrown its context."""
@@ -204,6 +217,24 @@ def text_and_action(reply: Reply) -> tuple[str, str]:
     calls = "".join(f"<tool_call>{json.dumps(function, ensure_ascii=False)}</tool_call>" for function in functions)
     reasoning = f"<think>{reply.reasoning}</think>" if reply.reasoning else ""
     return reasoning + reply.content + reply.refusal + calls, calls or reply.content.rpartition("</think>")[2]
+
+
+def said_in(reply: Reply) -> Said | None:
+    """Return the reply as a turn records it: None if the text of `text_and_action` gives the same."""
+    text, action = text_and_action(reply)
+    inline, words = split_reasoning(reply.content + reply.refusal)  # a server may leave the reasoning in the text
+    calls = as_calls(parse_calls(action)) if reply.calls else ()
+    if len(calls) < len(reply.calls):
+        words, calls = words + action, ()
+    return unless_in_text(Said(words.strip() if calls else words, reply.reasoning.strip() or inline, calls), text)
+
+
+def _as_reply(turn: Turn, rng: random.Random) -> Reply:
+    """Return a saved turn as a server's reply. Its calls get ids of nine characters, which Mistral's API demands."""
+    said = turn.said or read_text(turn.text)
+    calls = [Call(f"{rng.getrandbits(36):09x}", call.name, call.arguments) for call in said.calls]
+    reply = Reply(said.content, said.reasoning, "", calls, "stop", turn.served_tokens, {})
+    return replace(reply, message=assistant_message(reply))
 
 
 def _answers(reply: Reply, step: Step) -> list[dict[str, Any]]:

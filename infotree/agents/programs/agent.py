@@ -7,6 +7,7 @@ from typing import Any
 
 from jinja2 import TemplateError
 
+from infotree.agents import transcripts
 from infotree.agents.cuts import text_before_calls
 from infotree.agents.image_spans import Rewrite
 from infotree.agents.loop import Agent, Context, Episode, Step, Turn, out_of_tokens, with_result
@@ -17,10 +18,13 @@ from infotree.agents.programs.context import (
     ProgramContext,
     conversation_of,
     new_contents,
+    request_of,
+    results_in,
     rewrite_between,
     with_contents,
 )
 from infotree.agents.runner import Work
+from infotree.agents.transcripts import Prompt, Said, unless_in_text
 from infotree.envs.calls import ToolCall, parse_calls
 from infotree.envs.messages import as_text, conversation
 from infotree.envs.programs.calls import Answer, ModelCall
@@ -37,7 +41,8 @@ class ProgramAgent(Agent):
         ids = self._input(replace(call, messages=tuple(conversation(observation, {"messages": call.messages}))), ())
         left = (self.max_tokens or sys.maxsize) if self._tokens_after(ids) > 0 else 0
         hint, cutoff = observation.removeprefix(as_text(call.messages)), info.get("cutoff_reward", -1.0)
-        return ProgramContext(ids, call.tools, left, cutoff_reward=cutoff, call=call, hint=hint)
+        opening = Prompt.of(self.chat._with_system_prompt(call.messages), call.tools)
+        return ProgramContext(ids, call.tools, left, cutoff_reward=cutoff, opening=opening, call=call, hint=hint)
 
     def take_turn(self, episode: Episode) -> Work[Turn]:
         context = _of_program(episode.context)
@@ -54,12 +59,13 @@ class ProgramAgent(Agent):
         if own.tokens_left <= 0:
             raise ProgramError(f"The {len(own.ids)} tokens of the program's first call fill the model's context.")
         rewrite = Rewrite(0, context.rewrite.end, own.ids) if context.rewrite else rewrite_between(context.ids, own.ids)
-        episode.context = replace(own, rewrite=rewrite, cutoff_reward=context.cutoff_reward)
+        episode.context = replace(own, rewrite=rewrite, cutoff_reward=context.cutoff_reward, opening=context.opening)
         if episode.unplayed:  # the archive's turn was made for the root's input
             episode.unplayed[0] = replace(episode.unplayed[0], rewrite=rewrite)
 
     def _play(self, episode: Episode, turn: Turn, ids: tuple[int, ...], text: str) -> Work[Turn]:
         context = _of_program(episode.context)
+        turn = replace(turn, request=request_of(context.call, context, self.chat._with_system_prompt))
         met_requests_limit = len(ids) == context.call.max_tokens and len(ids) < super()._room(context)
         if episode.ran_out_of_tokens and not met_requests_limit:
             # A replay still has to make this call. And if the program gave it up and returned, its own reward stands.
@@ -67,7 +73,13 @@ class ProgramAgent(Agent):
             return with_result(turn, step) if step.terminated else out_of_tokens(turn, context)
         answer, action = self._answer(context, ids, text)
         step = Step(*(yield lambda: episode.step(answer)))
-        turn = with_result(turn if action == text else replace(turn, action=action), step)
+        calls = tuple(transcripts.Call(call.name, call.arguments) for call in answer.reply.calls)
+        turn = replace(
+            with_result(turn, step),
+            action="" if action == text else action,
+            said=unless_in_text(Said(answer.reply.content, answer.reply.reasoning, calls), text),
+            results=results_in(step.info.get("call"), len(context.exchanges)),
+        )
         if turn.ending:
             return turn
         call, written = step.info["call"], context.ids + ids

@@ -1,12 +1,15 @@
 """What an agent remembers of a program's episode, which may hold several conversations at once."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain
 from typing import Any, NamedTuple
 
 from infotree.agents.image_spans import Rewrite
 from infotree.agents.loop import Context, Turn
+from infotree.agents.observations import within_limit
+from infotree.agents.transcripts import Prompt, Result, results_of
+from infotree.envs.messages import Message
 from infotree.envs.programs.calls import ModelCall
 
 
@@ -35,6 +38,29 @@ def with_contents(call: ModelCall, contents: Sequence[str]) -> ModelCall:
     """Return the call as the model is to read it, with these in place of its `new_contents`."""
     new = (message | {"content": text} for message, text in zip(call.messages[call.inherited :], contents, strict=True))
     return replace(call, messages=(*call.messages[: call.inherited], *new))
+
+
+def results_in(call: ModelCall | None, turn_number: int) -> tuple[Result, ...]:
+    """Return the results of a turn's calls, if the program's next call adds just those to that turn."""
+    new = call.messages[call.inherited :] if call and call.continues == turn_number else ()
+    if any(message["role"] != "tool" for message in new):
+        return ()
+    return results_of(zip((message["name"] for message in new), within_limit([m["content"] for m in new]), strict=True))
+
+
+def request_of(
+    call: ModelCall, context: "ProgramContext", with_system: Callable[[Sequence[Message]], Sequence[Message]]
+) -> Prompt | None:
+    """Return a call as its turn records it: None if it is the tree's opening, or adds only the last turn's reply."""
+    new = (with_contents(call, within_limit(new_contents(call))) if context.exchanges else call).messages
+    if call.continues is None:
+        request = Prompt.of(with_system(new), call.tools)
+        return request if context.exchanges or request != context.opening else None
+    new, last = new[call.inherited :], context.last
+    reply = [("tool", result.output) for result in last.results] or [("user", last.observation)]
+    if call.continues == len(context.exchanges) - 1 and [(each["role"], each["content"]) for each in new] == reply:
+        return None
+    return Prompt.of(new, continues=call.continues)
 
 
 class Following(NamedTuple):

@@ -7,9 +7,18 @@ from typing import Any
 
 from infotree.agents.loop import Episode, Step, Turn, out_of_tokens, with_result
 from infotree.agents.observations import within_limit
-from infotree.agents.policies.openai_compatible import ServerAgent, text_and_action
-from infotree.agents.programs.context import Exchange, ProgramContext, conversation_of, new_contents, with_contents
+from infotree.agents.policies.openai_compatible import ServerAgent, said_in, text_and_action
+from infotree.agents.programs.context import (
+    Exchange,
+    ProgramContext,
+    conversation_of,
+    new_contents,
+    request_of,
+    results_in,
+    with_contents,
+)
 from infotree.agents.runner import Work
+from infotree.agents.transcripts import Prompt
 from infotree.envs.messages import Message
 from infotree.envs.programs.calls import Answer, ModelCall
 
@@ -19,7 +28,8 @@ class ProgramServerAgent(ServerAgent):
 
     def start(self, observation: str, info: dict[str, Any]) -> ProgramContext:
         left, cutoff = self.max_tokens or sys.maxsize, info.get("cutoff_reward", -1.0)
-        return ProgramContext((), (), left, cutoff_reward=cutoff, call=info["call"])
+        opening = Prompt.of(self._with_system_prompt(info["call"].messages), info["call"].tools)
+        return ProgramContext((), (), left, cutoff_reward=cutoff, opening=opening, call=info["call"])
 
     def take_turn(self, episode: Episode) -> Work[Turn]:
         context, seed = episode.context, episode.rng.getrandbits(31)
@@ -30,17 +40,23 @@ class ProgramServerAgent(ServerAgent):
         read = with_contents(call, within_limit(new_contents(call))) if context.exchanges else call
         new = (*(() if earlier else self._system), *_new_messages(read, earlier))
         asked = replace(context, messages=earlier + new, tools=call.tools)
-        reply = yield lambda: self._ask(asked, seed, self.temperature, _limits(call))
-        turn = context.new_turn(text_and_action(reply)[0] if reply else "")
+        reply = yield from self._reply(episode, lambda: self._ask(asked, seed, self.temperature, _limits(call)))
+        text, request = text_and_action(reply)[0] if reply else "", request_of(call, context, self._with_system_prompt)
+        tokens = reply.tokens if reply else 0
+        turn = context.new_turn(text, said=reply and said_in(reply), request=request, served_tokens=tokens)
         is_within_budget = (call.max_tokens or sys.maxsize) < context.tokens_left
         if reply is None or (reply.finish == "length" and not is_within_budget):
             return out_of_tokens(turn, context)
         turn = with_result(turn, step := Step(*(yield lambda: episode.step(Answer(call, reply)))))
+        turn = replace(turn, results=results_in(step.info.get("call"), len(context.exchanges)))
         if turn.ending or (left := context.tokens_left - reply.tokens) <= 0:
             return turn if turn.ending else out_of_tokens(turn, context)
         exchanges = (*context.exchanges, Exchange(call.continues, (*new, reply.message)))
         episode.context = replace(context, call=step.info["call"], exchanges=exchanges, tokens_left=left, last=turn)
         return turn
+
+    def _with_system_prompt(self, messages: Sequence[Message]) -> Sequence[Message]:
+        return (*self._system, *messages)
 
 
 def _new_messages(call: ModelCall, earlier: Sequence[Message]) -> Iterator[Message]:

@@ -20,6 +20,13 @@ _CLOSING_TAG = "</answer>"
 class ReasoningGymEnv(ToolEnv):
     """Questions from reasoning-gym. The answer is read from the last `<answer>` tags, and is scored from 0 to 1.
 
+    To mix data sets, pass `dataset="composite"` and `datasets=[{"name": "countdown", "weight": 2, "config": {}}]`. A
+    data set with few possible questions can have the same one in both splits.
+
+    Unlike in the package, a program, or an expression that makes the scorer do the work such as `Integral(2*x, x)`, is
+    an unreadable answer. One that takes over 5 s of CPU time scores 0. So does one on which the scorer raises, unless
+    it raises on the reference answer too, which drops the rollout.
+
     Args:
         dataset: reasoning-gym's name for it, such as "countdown".
         size: How many tasks. Each is generated when it is first used.

@@ -33,6 +33,17 @@ _FULL_REWARD = {"KlondikeEnv": 52, "SetEnv": 20}  # 1 for the others
 class TextArenaEnv(gymnasium.Env[str, str], Picklable):
     """A TextArena game. An observation is what the game said since the last turn. The reward comes at the end.
 
+    The game gets the whole turn. Most end after two unreadable turns, and some, such as LightsOut, accept only a bare
+    move. A win is the full reward (1, or 20 in Set) without an invalid last move. An exception in a step is an
+    infrastructure failure. These faults of TextArena 0.7.4 are corrected:
+
+    - Cryptarithm, Slitherlink and ThreeCardMonte swap the reward and its explanation after invalid moves.
+    - FifteenPuzzle raises when it is solved, which gives 1 here.
+    - WordSearch's reset does not restore its tries, so every episode gets a new game.
+    - A number of over 4,300 digits raises, which is an invalid move here.
+
+    A reset of `Sokoban-v0-medium` can be very slow.
+
     Args:
         game: TextArena's id, such as "Sokoban-v0".
         game_kwargs: Go to the game.

@@ -27,6 +27,9 @@ class BrowseCompEnv(SearchTool, BrowseTool, JudgedEnv):
     """The BrowseComp web research questions (Wei et al.). A judge model compares each answer with the correct one.
 
     Rows with a `canary` column are decrypted, and other rows are read as plain text.
+
+    The last step's `info["confidence"]` is as in HLE, and `task.metadata["category"]` is the topic. The web cache
+    stores queries and URLs only as hashes, and masks each response with a key derived from the request.
     """
 
     confidential = True

@@ -15,6 +15,9 @@ from infotree.envs.web import BrowseTool, SearchTool
 class HLEEnv(SearchTool, BrowseTool, PythonTool, JudgedEnv):
     """Humanity's Last Exam (Phan et al.). A judge model compares each answer with the correct one.
 
+    The last step's `info["confidence"]` is the stated confidence from 0 to 1, or None. `text_only` applies before any
+    `subset`, and is needed to resume an evaluation that began without the questions that have an image.
+
     Args:
         text_only: Leave out the questions that have an image.
     """

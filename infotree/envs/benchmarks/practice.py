@@ -92,6 +92,9 @@ def reveal(instructions: Sequence[Instruction], calls: int) -> str:
 class PracticeEnv(PythonTool):
     """The generated card tasks of the demo. Each has three to five instructions, and at most `max_tool_calls`.
 
+    Doing the opposite of the first instruction always changes the sum. The answer may be boxed or on its own.
+    `max_tool_calls` must be at least 3.
+
     Args:
         split: "train" or "test". No series of instructions is in both.
         size: How many tasks to generate. A larger size only adds tasks.

@@ -110,6 +110,11 @@ class QuestionEnv(ToolEnv):
 class JudgedEnv(QuestionEnv):
     """Questions whose answers a model compares with the gold ones.
 
+    A request is tried up to four times, at temperature 0 if the judge allows it. Errors quote neither the server nor
+    the judge, since either could repeat a key or a confidential task. The graded reply is enclosed in markers with a
+    hash of the texts, which it cannot contain, and a verdict counts only if it is the last line and has that hash. A
+    reply can still persuade a weak judge.
+
     Args:
         judge_model: The judge's name at its endpoint. The default is in INFOTREE_JUDGE_MODEL.
         judge_base_url: An OpenAI-compatible endpoint. The default is in INFOTREE_JUDGE_BASE_URL, or else OpenAI's.

@@ -18,6 +18,11 @@ class SearchQAEnv(SearchTool, QuestionEnv):
     """Any set of questions, answered with a search tool.
 
     An answer wins by exact match with the correct answer or an alias. The last step's `info` also has `f1`.
+
+    The answer is read as in GAIA, and compared without case, punctuation or articles, so `5.1` equals `51`. HotpotQA's
+    and MuSiQue's files load unchanged, without the rows whose `answerable` is false. Give aliases as a list in
+    `answer`, `answers`, `golden_answers` or `answer_aliases`. The tool searches the web or your `corpus`, and not the
+    paragraphs that come with the rows.
     """
 
     _official = ("hotpotqa/hotpot_qa", "distractor")

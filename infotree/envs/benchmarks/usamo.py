@@ -16,6 +16,9 @@ _USUAL_POINTS = 7
 class USAMOEnv(PythonTool, JudgedEnv):
     """The USAMO 2025 proofs, judged by MathArena's rubrics. The last step's `info` has `points` and `max_points`.
 
+    The judge awards whole points for each item, with the sample solution as a guide. The column `grading_scheme` or
+    `rubric` is a list of items with `title`, `points` and `desc`, or a text that is worth the row's `points` (7).
+
     Args:
         min_points: The points that win. Without it, only full marks do.
     """

@@ -50,6 +50,7 @@ class ProgramEnv(TaskEnv):
         self.program = Program(_checked(function))
         self.observation_space, self.action_space = AnyText(), gymnasium.Space()
         self._game_name = self.program.name
+        self._data_name = str(data) if isinstance(data, str | os.PathLike) else None  # for `infotree explain`
         rows = _rows(data, split)
         self.tasks = [Task(task_id, "", row) for task_id, row in zip(task_ids(rows), rows, strict=True)]
 

@@ -40,6 +40,9 @@ def shared(load: Callable[[Env], Sequence[Task]]) -> Callable[[Env], list[Task]]
     """Decorate `load_tasks` to cache its result for environments of the same class, attributes and data.
 
     The method must depend only on the environment's attributes and on what it gets from `read_tables`.
+
+    A process keeps its eight latest sets of tasks. Data is read again if its file, folder, list or hub fingerprint has
+    changed, and warnings about it appear only then.
     """
 
     @functools.wraps(load)

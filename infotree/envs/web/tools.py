@@ -25,6 +25,14 @@ _MAX_HIT = 2000
 class SearchTool(ToolEnv):
     """Gives the model the tool `search(query)`, which searches the web or your own documents.
 
+    A corpus may be a mapping from titles to texts, a list of texts or rows, a table, any file that `read_file` reads,
+    or a folder of such files. A row needs `text`, `contents`, `content`, `paragraph_text`, `passage`, `body` or
+    `sentences`, and may have `title` and `url`. The index has English stemming, and is saved until the corpus changes.
+    A result shows its document's best passage, of up to 2,000 characters, and `browse` opens the whole.
+
+    To tell an outage from a bad query, the tool sends a query that is known to have results when a service rejects one,
+    or when `ddgs` or SearXNG finds nothing. A `SearchBackend` of your own is not cached.
+
     Args:
         corpus: Documents to search offline: a file, a folder, a list or a mapping.
         search: "ddgs" (the default without a corpus), "searxng", "serper", or a `SearchBackend`.
@@ -78,6 +86,11 @@ class _PagedTool(ToolEnv):
 
 class BrowseTool(_PagedTool):
     """Gives the model the tool `browse(url, page)`, which returns the text of a web page.
+
+    It opens only `http` and `https`, connects to the exact address that it checked, and reads documents as `read_file`
+    does. A page may have 20 MB after decompression, and 10 redirects. A request is tried three times after a failed
+    connection or the status 408, 429, 500, 502, 503 or 504, unless `Retry-After` asks for over 60 s. When a public site
+    does not respond, it tries example.com, Wikipedia and Bing to see whether the network works.
 
     Args:
         allow_hosts: Hosts that may be reached though they are private or local, each with or without a port.
@@ -144,7 +157,16 @@ class BrowseTool(_PagedTool):
 
 
 class ReadFileTool(_PagedTool, SandboxTool):
-    """Gives the model the tool `read_file(path, page)`, which reads a file in the episode's sandbox."""
+    """Gives the model the tool `read_file(path, page)`, which reads a file in the episode's sandbox.
+
+    Text is shown as written, with a first line that says so if its encoding was guessed. A workbook shows its stored
+    values, with xlsx's fill colours and uncalculated formulas. A PDF shows each page's text, without OCR. Audio, video
+    and other binary data give an error.
+
+    A file may have 50 MB, or 100 MB unpacked, and a zip file 2,000 files in 3 levels. It is parsed on the host, in a
+    child process without network or keys, within 30 s of CPU time, 1 GB and 10 million characters. That process is no
+    sandbox.
+    """
 
     def check_ready(self) -> None:
         super().check_ready()

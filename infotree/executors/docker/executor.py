@@ -20,6 +20,22 @@ _Held = TypeVar("_Held", bound=Resource)
 class DockerExecutor(Executor):
     """Runs sandboxes in Docker. A tree's Python sandboxes share one container, and each whole machine has its own.
 
+    An image's tag is a hash of its Dockerfile and its base. On top of your image go the user `sandbox`, links for
+    `/tmp` and `/home/sandbox`, and bash as `/bin/sh`. Its `ENV` is kept, but not its entry point or user.
+    `DOCKER_TLS_VERIFY` and `DOCKER_CERT_PATH` work as for the `docker` command.
+
+    A tree's container may have 16 times `limits.disk` in files, 4 times `limits.memory` plus those files and 512 MiB,
+    and 4,096 processes more than `limits.processes`. Beyond that, or if the engine is silent for two minutes, a call
+    raises `SandboxError`. No single file may be larger than `limits.disk`.
+
+    A whole machine has the capabilities AUDIT_WRITE, CHOWN, DAC_OVERRIDE, FOWNER, FSETID, KILL, SETGID and SETUID. Its
+    `execute`, `read_file` (up to 256 MiB) and `write_file` act as root, outside the shell. It forks from a committed
+    image if that and the shell's state describe it fully. Otherwise it replays the calls since they last did, which is
+    so with a job or an inner shell, extra descriptors or limits, new hard links, sparse files, sockets or extended
+    attributes, or any use of `/dev/shm`, `/etc/hosts` or System V IPC. A machine without `/bin/sh` or Python cannot be
+    forked. A fork's process ids, inode numbers, change times, uptime, `$RANDOM` and its jobs' memory and age may differ
+    unnoticed. A file to which a job keeps appending the same text is adjusted to its length in the source.
+
     Args:
         image: An image of yours, in place of those in `sandboxes/`.
         preload: Modules imported once for each tree's container: NumPy and SymPy, or none with an image of yours.

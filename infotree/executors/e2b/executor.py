@@ -23,6 +23,14 @@ from infotree.executors.machine.client import program
 class E2BExecutor(Executor):
     """Sandboxes that are each a virtual machine at E2B. It connects on first use, and again after `close`.
 
+    The default template has 2 processors and 4 GiB. Your own needs bash, Python 3.11 or later and the `preload`
+    modules. `limits.disk` applies to each file, and a whole machine has only `limits.output`. Forks that are requested
+    together share one call, for up to 20 copies. When the plan is full, an episode waits without taking one of
+    `tool_threads`.
+
+    An expired sandbox, a lost response or a killed supervisor raises `SandboxError`, and a call is never sent twice. A
+    refused snapshot raises `ForkError`. Closing the executor, or the program's exit, removes sandboxes and snapshots.
+
     Args:
         template: An E2B template of yours, in place of the one in `sandboxes/`.
         preload: Modules that each sandbox imports as it starts.

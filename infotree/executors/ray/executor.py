@@ -27,6 +27,12 @@ class RayExecutor(Executor):
 
     It joins a running cluster on first use, and never starts one.
 
+    The trainer's machine must be a node. Each trainer process counts only its own trees, reserves none of Ray's
+    resources, and runs up to 256 calls at once on a node. A node that joins is used within a second, but the autoscaler
+    is not asked for any. A node on which no sandbox starts is tried last for a minute, and one on which "auto" chooses
+    otherwise than on the first is not used. An `image` or a whole machine uses each node's own Docker engine. A node
+    that crashes keeps its snapshot images, which have the label `infotree.owner`.
+
     Args:
         address: The head's "HOST:PORT". By default it is the cluster to which this process is connected, or else
             `RAY_ADDRESS`, or else the cluster that runs on this machine.

@@ -24,6 +24,21 @@ function table(head, rows) {
   return html("table", {}, html("thead", {}, html("tr", {}, head.map((name) => html("th", {}, name)))), rows.map(row));
 }
 
+// A group is one stop for Tab, and arrow keys move within it. `choose` acts on the item that they reach.
+function arrowKeys(selector, choose) {
+  return (event) => {
+    const items = [...event.currentTarget.querySelectorAll(selector)], at = items.indexOf(event.target);
+    const next = items[{ ArrowUp: at - 1, ArrowDown: at + 1, Home: 0, End: items.length - 1 }[event.key]];
+    if (at < 0 || !next || event.altKey) return;
+    event.preventDefault();
+    [event.target.tabIndex, next.tabIndex] = [-1, 0];
+    next.focus();
+    choose?.(next);
+  };
+}
+
+const counted = (count, noun) => `${whole(count)} ${noun}${count === 1 ? "" : "s"}`;
+const percent = (value, digits = 1) => `${(100 * value).toFixed(digits)}%`;
 const signed = (value, digits = 2) => (value < 0 ? "−" : "+") + Math.abs(value).toFixed(digits);
 const whole = (value) => value.toLocaleString("en");
 const sum = (values) => values.reduce((a, b) => a + b, 0);

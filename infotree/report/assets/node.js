@@ -56,20 +56,29 @@ function advantages(tree, node) {
     each.length > 1 && `, the sum over its leaves: ${each.map((value) => signed(value)).join(", ")}`);
 }
 
-// The turns that led to a node, each with its credit. The one that cost most is named.
-function episode(tree, node, select) {
-  const path = pathTo(tree, node), all = creditsOf(tree), credits = path.map((each) => sum(all[each.id]));
-  if (path.length < 2 || !credits.some(Boolean)) return null;
-  const [least, most] = range(credits), largest = Math.max(-least, most);
-  const worst = least < 0 && least < most ? credits.indexOf(least) : -1;
-  const line = (each, place) => html("button", { class: place === worst ? "worst" : "", "data-step": each.id, click: () => select(each) },
-    html("small", {}, String(place + 1)),
-    html("code", {}, each.text),
-    html("small", {}, each.state ? `s${each.state}` : ""),
-    svg("svg", { width: 60, height: 10 },
-      svg("path", { d: `M30 5h${(30 * credits[place]) / largest}`, class: `credit ${credits[place] > 0 ? "gained" : "lost"}`, "stroke-width": 10 })),
-    html("span", {}, signed(credits[place]), place === worst && " cost most"));
-  return [html("h4", {}, "Turns up to here"), html("div", { class: "episode" }, path.map(line))];
+function conversation(title, messages) {
+  return [html("h4", {}, title), html("div", { class: "messages" }, messages.map(([role, text]) => [html("small", {}, role), html("pre", {}, text)]))];
+}
+
+// What an agent program sent for this turn, if that is more than the last turn's results.
+function request(tree, node) {
+  if (!node.request) return null;
+  const { context } = turnsOf(tree, node).at(-1), { continues, messages } = node.request;
+  return conversation(continues === null ? `The program starts context ${context}` : `The program adds to context ${context}`, messages);
+}
+
+function artifact(node) {
+  if (!node.artifact) return null;
+  const isDiff = /^(diff |--- )/.test(node.artifact), kinds = isDiff ? { "+": "added", "-": "removed", "@": "hunk" } : {};
+  const lines = node.artifact.split(/(?<=\n)/).map((line) => html("span", { class: kinds[line[0]] ?? "" }, line));
+  return html("div", {}, html("h4", {}, isDiff ? "The episode's diff" : "What the episode made"), html("pre", { class: "artifact" }, lines));
+}
+
+function opening(tree) {
+  const restart = tree.restartTurns !== null && html("p", { class: "restart" }, `The archive restarted this task after ${counted(tree.restartTurns, "kept turn")}, which are not trained.`);
+  return html("div", {}, restart,
+    tree.messages.length ? conversation("Messages", tree.messages) : html("pre", { class: "prompt" }, tree.prompt || "(No text was stored.)"),
+    tree.firstTurns.length > 0 && html("div", { class: "kept" }, tree.firstTurns.map((turn, place) => exchange(`Kept turn ${place + 1}`, turn))));
 }
 
 function drawNode(tree, node, select) {
@@ -88,11 +97,14 @@ function drawNode(tree, node, select) {
     html("h3", {}, node.parent === null ? "The task " : `Node ${node.id} `, html("small", {}, describe(tree, node))),
     html("p", {}, facts.filter(Boolean).join(" · ")),
     advantages(tree, node),
-    node.parent === null ? html("pre", { class: "prompt" }, tree.prompt || "(No text was stored.)")
-      : [html("h4", {}, "Turn ", shadeKey(node)), tokens(node)],
+    node.ending && !node.won && !node.rolledBack && whyLost(tree, node, select),
+    request(tree, node),
+    node.parent === null ? opening(tree) : [html("h4", {}, "Turn ", shadeKey(node)), tokens(node)],
+    block(node.calls?.length > 1 ? "Calls" : "Call", node.calls?.join("\n\n"), "calls"),
     block("Added to the task", node.hint, "hint"),
-    block(node.tool_calls > (tree.nodes[node.parent]?.tool_calls ?? 0) ? "Tool output" : "Observation", node.observation, "observation"),
+    block(node.tool_calls > (tree.nodes[node.parent]?.tool_calls ?? 0) ? "Tool output" : "Observation", node.observation, `observation ${node.failed ? "failed" : ""}`),
     pictures(node),
+    artifact(node),
     episode(tree, node, select),
     selectorTerms(tree, node));
 }

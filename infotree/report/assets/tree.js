@@ -2,7 +2,14 @@
 
 const COLUMN = 54, ROW = 25, MARGIN = 20;
 
-const childrenOf = (tree, node) => tree.nodes.filter((each) => each.parent === node.id);
+function childrenOf(tree, node) {
+  if (!tree.children) {
+    tree.children = tree.nodes.map(() => []);
+    for (const each of tree.nodes.slice(1)) tree.children[each.parent].push(each);
+  }
+  return tree.children[node.id];
+}
+
 const roundsOf = (tree, node) => tree.rounds.flatMap((round, place) => (round.chosen.includes(node.id) ? [place + 1] : []));
 
 function pathTo(tree, node) {
@@ -32,6 +39,8 @@ function describe(tree, node) {
   return [
     node.ending && `${node.won ? "win" : "loss"} ${rewardText(node.reward)}`,
     { truncated: "cut off", token_limit: "out of tokens" }[node.ending],
+    node.failed && counted(node.failed, "failed call"),
+    node.explanation && "explained",
     kind !== "plain" && kind.replace("-", " "),
     rounds.length && `expanded in round ${rounds.join(", ")}`,
   ].filter(Boolean).join(", ");
@@ -56,7 +65,14 @@ function symbol(kind, label) {
   return [svg("circle", { r: 5, class: "inner" })];
 }
 
-function drawTree(tree, selected, select) {
+// Left and right follow the episode. Up and down go to the nearest node of the same depth.
+function neighbour(tree, places, node, key) {
+  const column = tree.nodes.filter((each) => places[each.id].x === places[node.id].x).sort((a, b) => places[a.id].y - places[b.id].y);
+  const at = column.indexOf(node);
+  return { ArrowLeft: tree.nodes[node.parent], ArrowRight: childrenOf(tree, node)[0], ArrowUp: column[at - 1], ArrowDown: column[at + 1], Enter: node, " ": node }[key];
+}
+
+function drawTree(tree, selected, select, words) {
   const places = layOut(tree), onPath = new Set(pathTo(tree, selected[0]));
   const credits = creditsOf(tree).map(sum), largest = range(credits.map(Math.abs))[1];
   const edge = (node) => {
@@ -70,19 +86,24 @@ function drawTree(tree, selected, select) {
     ];
   };
   const mark = (node) => {
-    const [first, ...later] = roundsOf(tree, node), { x, y } = places[node.id], words = describe(tree, node);
+    const [first, ...later] = roundsOf(tree, node), { x, y } = places[node.id], label = describe(tree, node);
     const kind = node.ending ? (node.won ? "win" : "loss") : first ? "expanded" : "inner";
-    const keydown = (event) => ["Enter", " "].includes(event.key) && (event.preventDefault(), select(node));
+    const keydown = (event) => {
+      const next = !event.altKey && neighbour(tree, places, node, event.key);
+      if (next) (event.preventDefault(), select(next));
+    };
     return svg("g", {
-      transform: `translate(${x} ${y})`, class: `node ${kindOf(tree, node)}`, "data-node": node.id, tabindex: 0, role: "button",
-      "aria-label": `Node ${node.id} ${words}`, click: () => select(node), keydown,
+      transform: `translate(${x} ${y})`, class: `node ${kindOf(tree, node)}`, "data-node": node.id, tabindex: node === selected[0] ? 0 : -1, role: "button",
+      "aria-label": `Node ${node.id} ${label}`, click: () => select(node), keydown,
     },
       svg("circle", { r: 13, class: `halo ${selected.includes(node) ? "selected" : node.state && node.state === selected[0].state ? "same" : ""}` }),
+      mentions(tree, node, words) && svg("circle", { r: 11, class: "match" }),
+      node.failed > 0 && svg("text", { x: -13, y: 14, class: "failed" }, "!"),
       node.state && svg("text", { x: -9, y: -7, class: "state" }, `s${node.state}`),
       symbol(kind, String(first)),
       later.length > 0 && svg("text", { x: 8, y: -10, class: "later" }, `+${later.join(",")}`),
-      !childrenOf(tree, node).length && svg("text", { x: 16, class: "label" }, words),
-      svg("title", {}, `Node ${node.id} ${words}`));
+      !childrenOf(tree, node).length && svg("text", { x: 16, class: "label" }, label),
+      svg("title", {}, `Node ${node.id} ${label}`));
   };
   const far = (axis) => range(places.map((place) => place[axis]))[1];
   const longest = range(tree.nodes.map((node) => (childrenOf(tree, node).length ? 0 : describe(tree, node).length)))[1];
@@ -97,5 +118,6 @@ function treeKey() {
     entry([svg("path", { d: "M-12 0H12", class: "credit gained", "stroke-width": 7 })], "turn gained"),
     entry([svg("path", { d: "M-12 0H12", class: "credit lost", "stroke-width": 7 })], "turn lost"),
     entry([svg("text", { x: 7, y: 3, class: "state" }, "s1")], "same state"),
+    entry([svg("text", { x: 0, y: 5, class: "failed" }, "!")], "failed call"), entry([svg("circle", { r: 9, class: "match" })], "matches the search"),
     entry(line("rescue"), "rescue"), entry(line("rolled-back"), "rolled back"));
 }

@@ -88,7 +88,7 @@ def ways_of(tree: Tree, start: Start) -> dict[int, LinkedWay]:
         before, told = tree.nodes[node.parent or 0].turn, node.turn.observation
         is_new_result = node.turn.tool_calls > before.tool_calls and told != before.observation
         reveals = is_new_result and state not in (state_name(told), state_name((told,)))
-        ways[node.id] = way.then(Move(text, ids, tree._trace.lucks.get(node.id), state, reveals))
+        ways[node.id] = way.then(Move(text, ids, node.luck, state, reveals))
     return ways
 
 

@@ -3,7 +3,7 @@
 import json
 import os
 from collections.abc import Callable, Iterable, Iterator
-from dataclasses import fields, replace
+from dataclasses import asdict, fields, replace
 from functools import cache
 from pathlib import Path
 from typing import Any, TypeVar, cast
@@ -13,7 +13,7 @@ import pydantic
 from infotree import storage
 from infotree.agents.image_spans import Rewrite
 from infotree.agents.loop import Context, Turn
-from infotree.search.nodes import Node, Origin, RolledBack, Selection
+from infotree.search.nodes import FirstTurn, Node, Origin, RolledBack, Selection
 from infotree.search.records import picture_files
 from infotree.search.tree import Tree
 
@@ -23,7 +23,10 @@ _LATER: dict[str, Any] = {"won": None, "reward_parts": {}, "key": None, "history
 _LATER |= {"cut": False, "pictures": ()}
 _LATEST = {"rewrite": None, "restart_turns": None}  # the same for version 3
 # Fields that a reader of any version may ignore. They too are written only when set.
-_OPTIONAL = _LATER | _LATEST | {"round": 0, "action": ""}
+_OPTIONAL = _LATER | _LATEST | {"round": 0, "action": "", "luck": None}
+_OPTIONAL |= {"said": None, "results": (), "request": None, "artifact": "", "served_tokens": 0}
+_OPTIONAL |= {"first_turns": [], "task_index": None, "reset_seed": None, "messages": (), "tools": ()}
+_BETWEEN_OUTPUTS = "\n\n"
 _Kind = TypeVar("_Kind")
 
 
@@ -88,11 +91,13 @@ def _record(tree: Tree) -> dict[str, Any]:
             {"id": n.id, "parent": n.parent, "depth": n.depth, "visits": n.visits, "value": n.value}
             | {"advantage": n.advantage, "turn_advantages": n.turn_advantages, "origin": n.origin and vars(n.origin)}
             | _turn_record(n.turn, implied)
-            | _set({"key": n.key, "round": n.round})
+            | _set({"key": n.key, "round": n.round, "luck": n.luck})
             for n, implied in zip(tree.nodes, _implied_rewrites(tree), strict=True)
         ],
     } | _set({"history_turns": tree.history_turns, "weights_version": tree.weights_version, "pictures": tree.pictures})
-    record |= _set({"restart_turns": tree.restart_turns})
+    record |= _set({"restart_turns": tree.restart_turns, "task_index": tree.task_index, "reset_seed": tree.reset_seed})
+    first_turns = [_turn_record(each.turn, None) | _set({"luck": each.luck}) for each in tree.first_turns]
+    record |= _set({"messages": tree.messages, "tools": tree.tools, "first_turns": first_turns})
     if any(_LATEST.keys() & part for part in _parts(record)):
         return record | {"format_version": 3}
     is_later = any(_LATER.keys() & part for part in _parts(record))
@@ -108,7 +113,24 @@ def _parts(record: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _turn_record(turn: Turn, implied: Rewrite | None) -> dict[str, Any]:
     rewrite = _set(vars(turn.rewrite)) if turn.rewrite and turn.rewrite != implied else None
-    return _set(vars(turn) | {"rewrite": rewrite})
+    said, request = turn.said and asdict(turn.said), turn.request and vars(turn.request)
+    return _set(vars(turn) | {"rewrite": rewrite, "said": said, "request": request, "results": _result_records(turn)})
+
+
+def _result_records(turn: Turn) -> tuple[dict[str, Any], ...]:
+    """Return the records of a turn's results. Outputs that make up its observation are stored as their lengths."""
+    if _BETWEEN_OUTPUTS.join(each.output for each in turn.results) != turn.observation:
+        return tuple(map(vars, turn.results))
+    return tuple({"name": each.name, "length": len(each.output), "failed": each.failed} for each in turn.results)
+
+
+def _turn(record: dict[str, Any]) -> Turn:
+    start = 0
+    for result in record.get("results", ()):
+        if "length" in result:
+            result["output"] = record["observation"][start : start + result["length"]]
+            start += result["length"] + len(_BETWEEN_OUTPUTS)
+    return _read(Turn, record)
 
 
 def _implied_rewrites(tree: Tree) -> list[Rewrite | None]:
@@ -137,8 +159,7 @@ def _tree(record: dict[str, Any], path: Path) -> Tree:
             part["pictures"] = picture_files.from_records(part["pictures"], path)
     selections = [s | {"scores": {each["node"]: each["terms"] for each in s["scores"]}} for s in record["selections"]]
     rolled_back = [
-        each | {"rollouts": [[_read(Turn, turn) for turn in turns] for turns in each["rollouts"]]}
-        for each in record["rolled_back"]
+        each | {"rollouts": [list(map(_turn, turns)) for turns in each["rollouts"]]} for each in record["rolled_back"]
     ]
     tree = _read(
         Tree,
@@ -146,6 +167,7 @@ def _tree(record: dict[str, Any], path: Path) -> Tree:
         nodes=list(map(_node, record["nodes"])),
         selections=[_read(Selection, each) for each in selections],
         rolled_back=[_read(RolledBack, each) for each in rolled_back],
+        first_turns=[_read(FirstTurn, each, turn=_turn(each)) for each in record.get("first_turns", ())],
     )
     if not tree.nodes:
         raise ValueError("it has no root node")
@@ -167,7 +189,7 @@ def _tree(record: dict[str, Any], path: Path) -> Tree:
 
 def _node(record: dict[str, Any]) -> Node:
     origin = record["origin"] and _read(Origin, record["origin"])
-    return _read(Node, record, turn=_read(Turn, record), origin=origin, children=[], visits=0, total=0.0)
+    return _read(Node, record, turn=_turn(record), origin=origin, children=[], visits=0, total=0.0)
 
 
 def _read(kind: Callable[..., _Kind], record: dict[str, Any], **given: Any) -> _Kind:

@@ -124,7 +124,7 @@ class SearchOptions:
     )
 
     ablation: str | None = _option(
-        None, "The name of a replacement for UUCB or one of its terms: see docs/baselines.md."
+        None, "The name of a replacement for UUCB or one of its terms: see docs/strategies.md."
     )
     turn_judge: str | None = _option(
         None, "The model at INFOTREE_JUDGE_BASE_URL that judges turns for cw-grpo. By default a fixed rule does."

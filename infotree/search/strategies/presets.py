@@ -1,4 +1,4 @@
-"""The named strategies. `docs/search.md` and `docs/baselines.md` describe them."""
+"""The named strategies. `docs/strategies.md` describes them."""
 
 import math
 import sys

@@ -110,7 +110,7 @@ class InfoTreeConfig(EpisodeOptions, SearchOptions, GRPOConfig):
         default=None,
         metadata={"help": "Wins to seed the archive with: a JSON Lines file of chats, or the folder of an evaluation."},
     )
-    shaped_rewards: bool = field(default=False, metadata={"help": "Train with partial credit: see docs/baselines.md."})
+    shaped_rewards: bool = field(default=False, metadata={"help": "Train with partial credit: see docs/strategies.md."})
     pack_trees: bool = field(
         default=True, metadata={"help": "Compute the tokens that a tree's rollouts share only once in the update."}
     )

@@ -1,13 +1,18 @@
 """The agent loop on a `DatasetEnv`: TRL's tokens between the turns, and rewards that are asked for in batches."""
 
 import inspect
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from typing import Any
+
+from transformers.utils import get_json_schema
 
 from infotree.agents.image_spans import Tokens
 from infotree.agents.loop import Agent, Context, Episode, NoRewardError, Step, Turn, with_result
 from infotree.agents.policy import Policy
 from infotree.agents.runner import Work
+from infotree.agents.transcripts import Prompt, Said, as_calls, split_reasoning, unless_in_text
+from infotree.envs.calls import ToolCall
 from infotree.envs.rewards import reaches
 from infotree.envs.task_env import TaskEnv
 from infotree.search.tree import Tree
@@ -50,6 +55,7 @@ class DropInAgent(Agent):
         self._trl, self.grader = trl, Grader(trl, args.step_timeout)
         self._win_reward = TaskEnv.win_reward if args.win_reward is None else args.win_reward
         self._awaits_tools = any(map(inspect.iscoroutinefunction, trl.all_tools))
+        self._schemas = {name: list(map(_schema, trl.tools(name))) for name in list(trl.factories) or [None]}
         self._ungraded: list[Finished] = []
         self.finished: dict[int, Finished] = {}
         self.unrewarded: list[Tree] = []
@@ -61,13 +67,18 @@ class DropInAgent(Agent):
             ids = self._trl.prompt_ids(prompt, info["environment"])
             tokens = Tokens(ids, shown_in(prompt, ids, self._trl))
         left, window = self._tokens_after(ids), self.history_turns
-        return _ContextWithTurns(ids, (), left, history_turns=window, pictures=tokens.pictures, prompt=tokens)
+        opening = None if isinstance(prompt, str) else Prompt.of(prompt, self._schemas[info["environment"]])
+        return _ContextWithTurns(
+            ids, (), left, history_turns=window, pictures=tokens.pictures, opening=opening, prompt=tokens
+        )
 
     def _play(self, episode: Episode, turn: Turn, ids: tuple[int, ...], text: str) -> Work[Turn]:
         context, action = episode.context, Sampled(text)
         action.ids, action.before = ids, context.ids
         action.tokens_left = self._room_with_reply(context)
         step = Step(*((yield lambda: episode.step(action)) if self._awaits_tools else episode.step(action)))
+        if message := step.info.get("message"):
+            turn = replace(turn, said=unless_in_text(_said(message), text), results=step.info.get("results", ()))
         if not (step.terminated or step.truncated):
             between: Tokens = step.info["between"]
             return replace(with_result(turn, step), observation_ids=between.ids, pictures=between.pictures)
@@ -107,3 +118,19 @@ class DropInAgent(Agent):
                 each.instance = None  # it may hold a connection or a process
         if finished.error is not None:
             raise finished.error
+
+
+def _schema(tool: Any) -> Any:
+    """Return a tool's schema as chat templates get it. If there is none, TRL raises at the first prompt."""
+    with suppress(Exception):
+        return tool if isinstance(tool, dict) else get_json_schema(tool)
+    return {}
+
+
+def _said(message: dict[str, Any]) -> Said:
+    """Return a turn as TRL has read it."""
+    inline, words = split_reasoning(str(message.get("content") or ""))
+    functions = [call.get("function") or {} for call in message.get("tool_calls") or ()]
+    calls = as_calls([ToolCall(str(each.get("name")), each.get("arguments", {})) for each in functions])
+    reasoning = str(message.get("reasoning_content") or message.get("thinking") or inline)
+    return Said(words.strip() if calls else words, reasoning.strip(), calls)

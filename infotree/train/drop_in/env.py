@@ -9,6 +9,7 @@ from typing import Any
 from infotree.agents.image_spans import Tokens
 from infotree.agents.loop import Turn
 from infotree.agents.observations import worth_encoding
+from infotree.agents.transcripts import Result
 from infotree.envs import optional
 from infotree.envs.awaiting import resolved
 from infotree.envs.copying.keys import call_key, key_arguments
@@ -80,6 +81,12 @@ class DatasetEnv(TaskEnv):
         self._iterations = self._calls = self._failed = 0
 
     def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
+        record: dict[str, Any] = {}
+        observation, reward, terminated, truncated, info = self._step(action, record)
+        return observation, reward, terminated, truncated, info | record
+
+    def _step(self, action: str, record: dict[str, Any]) -> tuple[str, float, bool, bool, dict[str, Any]]:
+        """Play a turn, and put its `message` and its `results` in `record`, as far as it gets."""
         self._open_step(action)
         if not isinstance(action, Sampled):
             raise TypeError("An episode of a TRL script is played on token ids, so only the trainer can step it.")
@@ -88,6 +95,7 @@ class DatasetEnv(TaskEnv):
             return self._finish("")
         with one_at_a_time:
             self._messages.append(self._trl.message(action.ids, action.before, self._name))
+        record["message"] = self._messages[-1]
         calls = self._trl.all_tools and self._messages[-1].get("tool_calls")
         if not calls or self._iterations == self._most_iterations:
             self._observation = None  # a call past the cap is a mistake, and does not lead to a state
@@ -96,7 +104,7 @@ class DatasetEnv(TaskEnv):
         self._iterations, self._calls, self._failed = (
             self._iterations + 1,
             self._calls + len(calls),
-            self._failed + failed,
+            self._failed + sum(failed),
         )
         results = [pictures.checked(each, self._trl, f"The result of the tool {each['name']}") for each in results]
         with one_at_a_time:
@@ -104,7 +112,11 @@ class DatasetEnv(TaskEnv):
             results = worth_encoding(results, lambda part: len(self._trl.result_ids(part)), room)
             result_ids = self._trl.result_ids(results)
             shown = pictures.shown_in(results, result_ids, self._trl)
-        observation = encodable("\n\n".join(_text_of(result["content"]) for result in results))
+        record["results"] = tuple(
+            Result(str(result["name"]), encodable(_text_of(result["content"])), has_failed)
+            for result, has_failed in zip(results, failed, strict=True)
+        )
+        observation = "\n\n".join(result.output for result in record["results"])
         self._running = len(action.ids) + len(result_ids) < action.tokens_left
         if self._running or len(self._ids) + len(result_ids) == self._most_tokens:  # TRL drops those that do not fit
             self._messages += results

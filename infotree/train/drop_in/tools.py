@@ -24,8 +24,8 @@ def run_calls(
     tools: dict[str, Callable[..., Any]],
     one_at_a_time: AbstractContextManager[Any],
     task_id: str,
-) -> tuple[list[Message], int]:
-    """Run the calls. Return the tools' messages, with those of async tools last, and the number of failed calls."""
+) -> tuple[list[Message], list[bool]]:
+    """Run the calls. Return the tools' messages, with those of async tools last, and whether each call failed."""
     results: list[tuple[str, Any, bool]] = []
     waiting: list[tuple[str, Any]] = []
     for call in calls:
@@ -47,7 +47,7 @@ def run_calls(
             results.append((name, result, failed))
     awaited = resolved_together([result for _, result in waiting], return_exceptions=True)
     results += [(name, each, isinstance(each, Exception)) for (name, _), each in zip(waiting, awaited, strict=True)]
-    return [_message(*result) for result in results], sum(failed for *_, failed in results)
+    return [_message(*result) for result in results], [failed for *_, failed in results]
 
 
 def _outcome(run: Callable[[], Any]) -> tuple[Any, bool]:

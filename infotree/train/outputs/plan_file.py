@@ -1,6 +1,7 @@
-"""A run's `plan.json`: its resolved options, strategy and environments, as the loggers record them."""
+"""A run's `plan.json`: its resolved options, strategy and environments, as the loggers record them, and recipes."""
 
 import json
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +14,11 @@ FORMAT_VERSION = 1
 
 
 class SavePlan(TrainerCallback):
+    def __init__(self, recipes: Mapping[str, Any]) -> None:
+        self._recipes = recipes
+
     def on_train_begin(self, args: Any, state: Any, control: Any, **_: Any) -> None:
         if state.is_world_process_zero:
-            plan = redact_secrets(json.loads(json.dumps(args.to_dict(), default=str)))
+            plan = json.loads(json.dumps(args.to_dict() | {"recipes": self._recipes}, default=str))
+            plan = redact_secrets(plan)
             storage.write_json(Path(args.output_dir, "plan.json"), {"format_version": FORMAT_VERSION} | plan)

@@ -57,7 +57,7 @@ def _program(flags: list[str]) -> list[str]:
     """Return the words that came before the flags."""
     commands = [sys.orig_argv]
     with suppress(psutil.Error, AttributeError):
-        commands.insert(0, psutil.Process().parent().cmdline())  # type: ignore[union-attr]
+        commands.insert(0, psutil.Process().parent().cmdline())
     for words in commands:
         if flags and words[-len(flags) :] == flags:
             return words[: -len(flags)]

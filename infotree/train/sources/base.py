@@ -1,7 +1,7 @@
 """`TaskSource`: all that the trainer knows of where its tasks and rewards come from."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, NamedTuple
 
 from trl import GRPOTrainer
@@ -36,6 +36,7 @@ class TaskSource(ABC):
     eval_env: Envs | None = None
     chat: Any  # the model's chat format
     reward_weights: dict[str, float] | None = None  # of the reward's parts, with `normalize_then_sum`
+    recipes: Mapping[str, Any] = {}  # for "training" and "evaluation", how to make each environment again
 
     @abstractmethod
     def attach(self, trainer: GRPOTrainer) -> None:

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any
 
 from datasets import Dataset
@@ -16,6 +16,7 @@ from infotree.envs.base import ToolEnv
 from infotree.envs.copying.state import layers_of
 from infotree.envs.graders.shaping import ShapedReward
 from infotree.envs.making import EpisodeOptions, ready
+from infotree.evaluation.recipes import Recipe
 from infotree.search.starts import Envs, named
 from infotree.search.tree import Tree
 from infotree.train.config.options import InfoTreeConfig
@@ -40,6 +41,10 @@ class EnvSource(TaskSource):
     def __init__(self, env: Any, eval_env: Any, args: InfoTreeConfig) -> None:
         self._args, self.env = args, ready_for_run(env, args, "train")
         self.eval_env = None if eval_env is None else ready_for_run(eval_env, args, "eval")
+        self.recipes = {
+            "training": _recipes(env, self.env, args),
+            "evaluation": {} if self.eval_env is None else _recipes(eval_env, self.eval_env, args),
+        }
         seeds = {"train_seeds": _seeds(self.env), "eval_seeds": _seeds(self.eval_env or [])}
         for name, used in seeds.items():
             if getattr(args, name) is not None and not used:
@@ -114,7 +119,7 @@ def environment(**_: Any) -> None:
 
 def ready_for_run(envs: Any, args: InfoTreeConfig, split: str) -> Any:
     """Make and check the environments, with the run's settings. A list or dict keeps its shape."""
-    options = EpisodeOptions(**{field.name: getattr(args, field.name) for field in fields(EpisodeOptions)})
+    options = EpisodeOptions(**_episode_options(args))
 
     def one(env: Any) -> Any:
         made = ready(env, args.fenced_python, options, split)
@@ -138,6 +143,22 @@ def ready_for_run(envs: Any, args: InfoTreeConfig, split: str) -> Any:
     if not count_tasks(made):
         raise ValueError("The list of environments is empty.")
     return made
+
+
+def _episode_options(args: InfoTreeConfig) -> dict[str, Any]:
+    return {field.name: getattr(args, field.name) for field in fields(EpisodeOptions)}
+
+
+def _recipes(given: Any, made: Envs, args: InfoTreeConfig) -> dict[str, Any]:
+    """Return how to make each environment again, by its name, wherever JSON can say that."""
+    listed = given.values() if isinstance(given, Mapping) else given if isinstance(given, list | tuple) else [given]
+    # A state_key changes no episode, and may be a function.
+    own = {name: value for name, value in _episode_options(args).items() if value is not None and name != "state_key"}
+    return {
+        name: replace(recipe, options={**recipe.options, **own}, fenced_python=args.fenced_python).as_json()
+        for (name, _), recipe in zip(named(made), map(Recipe.of, listed), strict=True)
+        if recipe
+    }
 
 
 def _seeds(envs: Envs) -> set[tuple[str, str]]:

@@ -69,6 +69,11 @@ class TransformersPolicy:
     and penalties, has one temperature, length and seed for the batch, and would keep every step's logits for the
     entropies.
 
+    At temperature 0 it takes the likeliest token, and reports the values for temperature 1. Its cache stores a shared
+    prefix once, grows to 1.5 times `batch_size` mean requests, and then evicts the least recently used. Attention is
+    PyTorch's own, whatever the model was loaded with. Rounding depends on the other requests in the batch. The
+    continuous batching of transformers is not used, as it gives no entropies and has one seed.
+
     Args:
         model: A causal language model or vision-language model.
         tokenizer: The model's tokenizer, or its processor if it can see pictures.

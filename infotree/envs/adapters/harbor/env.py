@@ -33,6 +33,21 @@ _HAS_TESTS = 'mkdir -p /logs/agent /logs/verifier /logs/artifacts; [ -d /tests ]
 class HarborEnv(BashTool):
     """Harbor or Terminal-Bench tasks. Each runs in a root shell on its own Docker image, and is graded by its tests.
 
+    A task's id is its path in `data`. The model has 30 calls of 120 s. Of a task's settings, these apply:
+    `docker_image` or the Dockerfile, `build_timeout_sec`, `workdir`, `env`, `cpus`, `memory_mb`, `healthcheck`, the
+    agent's `timeout_sec` (for commands, not sampling), the verifier's `timeout_sec` and `env`, and `.harborignore`. An
+    `environment/` without a Dockerfile is copied to the working directory. An `ENTRYPOINT` must end by running its
+    arguments. `storage_mb` is not enforced, and `solution/` is never read.
+
+    Builds have a network and no BuildKit, and their images remain as `infotree-harbor`. An image needs bash, and gets
+    Python from `apt-get` if it has none. A task is skipped if it uses Compose, GPUs, TPUs, Windows, MCP servers,
+    skills, several steps, a separate verifier, collect hooks, another user than root, or a network allowlist or phases.
+    So is one whose image does not build, or has a `USER`, a `VOLUME` or files in `/tests`.
+
+    The tests' container shares the machine's loopback interface. The reward is read from `/logs/verifier/reward.json`,
+    or else `reward.txt`, and 1 or more is a win. If both exist and no test mentions the first, it is ignored as the
+    model's own. The tests run as the same user as any of the model's code that they call.
+
     Args:
         data: A folder with task folders at any depth, or one task's folder.
         network: True gives machines the network, unless their task forbids it. False never does. By default they have

@@ -30,6 +30,12 @@ _NO_ANSWER = object()
 class MCPEnv(ToolEnv):
     """Tasks that a model solves with the tools of an MCP server.
 
+    The model sees a tool's error as an observation, and a timeout too if the server still responds, although that call
+    may yet take effect. A server that dies, hangs or returns an HTTP error is an infrastructure failure. A result's
+    `structuredContent` follows its text, unless that has the same value. Audio and binary resources become a
+    placeholder. A command's process group ends with its episode or the run, even after SIGKILL. Every live branch has a
+    process, so set `rollout_batch_size` to fit your memory.
+
     Args:
         data: A hub id, a file, a folder, a `datasets.Dataset` or a list of dicts.
         server: A command as a list of words, or the URL of a streamable HTTP server.

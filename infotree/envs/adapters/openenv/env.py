@@ -25,6 +25,11 @@ _NOT_SHOWN = ("metadata", "reward", "done")  # servers keep the answer in "metad
 class OpenEnvEnv(gymnasium.Env[str, str], Picklable):
     """The environment of an OpenEnv server. Each episode has a session, and a fork replays its steps in a new one.
 
+    The action is the turn's last JSON object. If it needs only one field, the turn may be just that value, and a lone
+    text field gets the whole turn. If a turn does not fit the schema, or the server's `step` raises, the model sees the
+    error and gets 0. A step without a reward counts as 0, and servers send NaN as none. A dead or full server, a lost
+    connection or a timeout is an infrastructure failure. A run compares two resets before it starts.
+
     Args:
         url: Where the server is, such as "http://localhost:8000".
         fields: The fields of an observation that the model sees. By default all but `metadata`.

@@ -22,6 +22,22 @@ _ESCAPES = re.compile(r"\x1b\[[0-9;?]*[a-zA-Z]|\x1b\][0-9]*;[^\x07]*\x07|\x07")
 class AgentBenchOSEnv(BashTool):
     """AgentBench's operating-system tasks, which the model solves in a root shell on a throwaway machine.
 
+    A task's id is its file's name and its position, such as `dev:0`. Its `create.init` scripts run as root, and its
+    `start` script in the model's shell. A call has 30 seconds, and output over 800 characters is cut to 780. The answer
+    is compared with the `match` rule, or else the `check` scripts are copied in, and each must exit with 0 within 120
+    seconds. Upstream's five standard comparison scripts are built in, and run on the host.
+
+    Without upstream's `scripts/` folder, 13 standard tasks are left out. Outside its layout, put the scripts that a
+    task names beside its file. If a set-up fails, `reset` draws another task, or raises `UnusableTaskError` if you
+    asked for this one. It differs from upstream in these ways:
+
+    - The prompt and the tool are InfoTree's own. Every call in a turn runs and counts, whereas upstream runs only the
+      first.
+    - The shell has no terminal, and bytes that are not valid UTF-8 are replaced.
+    - All tasks use the same image, regardless of `create.local`. One task asks whether npm is installed. It is graded
+      against this image, which does not have npm.
+    - `size-match.py` also accepts decimals and units such as `KB`, on which upstream's version crashes.
+
     Args:
         data: An AgentBench checkout, its data/os_interaction, a task file or rows. By default, a cached download.
         split: "standard" (the default), "dev" or "train".

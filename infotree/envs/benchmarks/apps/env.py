@@ -24,6 +24,22 @@ _ANSWER = "You can try code with the python tool. Then answer with the whole pro
 class APPSEnv(PythonTool):
     """The APPS programming problems of Hendrycks et al. An answer wins if it passes every test.
 
+    The program is the last closed `python` block after any reasoning, or else the last block without a language. `data`
+    may also be the original APPS folders. The last step's `info["passed"]` is the share of tests that passed.
+
+    - If the problem has `fn_name`, the tests call that function, as a method of `Solution` if the program has that
+      class. The result is converted to JSON, so tuples and NumPy arrays count as lists.
+    - Otherwise the program reads standard input. It may exit early, but an exception fails the test.
+    - As in APPS's own harness, common modules and names are already imported, and `return` and `nonlocal` are allowed
+      at the top level.
+    - Once a test runs out of time or memory, the remaining tests count as failed.
+    - If a problem allows several correct outputs, only the stored one passes.
+    - A test's wall-clock limit is five times `test_seconds`.
+
+    The "official" comparison passes reordered or repeated words and lines, `1000001` for `1000000`, printed decimals
+    within 1e-5 or equal to three places, and the first item of an expected list. "strict" passes that last only if all
+    the problem's expected values are wrapped in a list.
+
     Args:
         split: "train" or "test", of the hub's set or of a folder.
         difficulty: One or several of "introductory", "interview" and "competition".

@@ -33,6 +33,10 @@ class GAIAEnv(SearchTool, BrowseTool, ReadFileTool, PythonTool, QuestionEnv):
 
     `split` is "validation" or "test". The test answers are hidden, so it gives a leaderboard file and no rewards.
 
+    The prompt names the attachment, whose path is in `task.metadata["file_path"]`. Loading fails if one is missing, is
+    outside its folder, or is the table of answers. The placeholder row `0-0-0-0-0` is skipped. A number that cannot be
+    parsed is wrong, although the leaderboard's code would match it with a gold answer of infinity.
+
     Args:
         data: A copy of the hub's repository, a split's folder or its table, or rows of your own in any form.
         level: One or several of 1, 2 and 3.

@@ -6,7 +6,7 @@ import marshal
 from collections import defaultdict
 from typing import Any
 
-from infotree.envs.benchmarks.repo import git, sources, verdicts
+from infotree.envs.benchmarks.repo import diffs, git, sources, verdicts
 from infotree.envs.benchmarks.repo.checkout import Checkout, TestRun
 from infotree.envs.benchmarks.repo.rows import Row, UnsupportedRowError, id_of, read_row
 from infotree.envs.folders.files import Entry, Files, Listing, entry_of, list_files, read_files, write_files
@@ -32,6 +32,11 @@ _MACHINE_LIMITS = Limits(memory=8 << 30, processes=1024)  # a project's tests ne
 
 class RepoEnv(EditTool, BashTool):
     """Software tasks in SWE-bench's columns. The model changes a repository, and wins if the hidden tests then pass.
+
+    A row without an `image` gets `swebench/sweb.eval.x86_64.ID` for SWE-bench, and `xingyaoww/sweb.eval.x86_64.ID` for
+    SWE-Gym. The tests' command is that of the row's `eval_script`, or else of version 4.1 of SWE-bench's harness or
+    SWE-Gym's fork of it. SWE-smith runs pytest on the listed tests' files. Without git in the sandbox, the model only
+    lacks `git diff`.
 
     Args:
         data: Rows of SWE-bench, SWE-Gym or SWE-smith, or your own, whose `repo` may be a git folder on this machine.
@@ -64,6 +69,7 @@ class RepoEnv(EditTool, BashTool):
         self._given, self._trials = self.executor, verdicts.Trials()
         self._is_named = isinstance(options.get("executor", "auto"), str)
         self._start = b""  # the listing of the episode's first files, as bytes, which forks share
+        self._diff = ""  # of the changes that were graded
         if row := next((task.answer for task in self.tasks if task.answer.image), None):
             self._executor_for(row)
 
@@ -107,7 +113,13 @@ class RepoEnv(EditTool, BashTool):
         checkout = Checkout(self.sandbox, row)
         checkout.create(for_model=True)
         self._start = marshal.dumps({path: tuple(entry) for path, entry in checkout.listing().items()})
+        self._diff = ""
         checkout.enter()
+
+    def step(self, action: str) -> tuple[str, float, bool, bool, dict[str, Any]]:
+        """Play a turn. Once changes have been graded, `info["artifact"]` has their diff."""
+        observation, reward, terminated, truncated, info = super().step(action)
+        return observation, reward, terminated, truncated, info | ({"artifact": self._diff} if self._diff else {})
 
     @tool
     def edit(self, path: str, old: str, new: str) -> str:
@@ -135,6 +147,7 @@ class RepoEnv(EditTool, BashTool):
             checkout = Checkout(sandbox, row)
             try:
                 checkout.create(for_model=False)
+                self._diff = diffs.diff_of(changes, before, sandbox, root)
                 run = checkout.run_tests(changes, before, self._test_timeout)
             except UnusableTaskError as error:  # the same steps worked in the trial
                 raise SandboxError(f"Task {row.id} could not be graded: {error.reason}") from error

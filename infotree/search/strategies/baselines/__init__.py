@@ -1,1 +1,1 @@
-"""The methods that InfoTree is compared with, one per module. `docs/baselines.md` lists departures from the papers."""
+"""The methods that InfoTree is compared with, one per module. `docs/strategies.md` lists departures from the papers."""

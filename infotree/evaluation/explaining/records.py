@@ -10,11 +10,14 @@ from typing import Literal
 import pydantic
 
 from infotree import storage
+from infotree.agents.observations import shortened
 from infotree.search.nodes import Node
+from infotree.search.outline import printable
 from infotree.search.tree import Tree
 
 FORMAT_VERSION = 1
 FILE = Path("explain", "explanations.jsonl")  # in a subfolder, since `load_trees` reads every *.jsonl file of a folder
+_PRINTED_CHARACTERS = 1000
 
 # "turn": a turn is named. "never_likely": a win was unlikely throughout. "gradual": the chance fell over many turns.
 # "undecided": the budget ran out first. "failed": the episode could not be replayed, or its rollouts kept failing.
@@ -44,7 +47,7 @@ class Probe:
 
 @dataclass(frozen=True)
 class Exchange:
-    """What the model wrote in one turn, and the environment's reply."""
+    """What the model wrote in one turn, with its calls as code, and the environment's reply."""
 
     text: str
     observation: str
@@ -98,12 +101,31 @@ class Explanation:
     dropped: int = 0
     notes: tuple[str, ...] = ()
 
+    def __str__(self) -> str:
+        episode = f"Task {self.task_id}, step {self.step}, sample {self.sample}, node {self.leaf}"
+        lines = [f"{episode}: a loss of {self.turns} turn{'s' * (self.turns != 1)}.", self.reason]
+        lines += ["", "After turn    Won  Chance  95% interval"] * bool(self.probes)
+        for each in self.probes:
+            won, chance = f"{each.wins}/{each.rollouts}", each.wins / each.rollouts
+            lines.append(f"{each.turn:>10} {won:>6} {chance:>7.0%}  {each.low:.0%} to {each.high:.0%}")
+        if self.played:
+            lines += ["", f"Turn {self.turn}, as it was played:", *_quoted(self.played)]
+            later = f" {len(self.alternative) - 1} turns later" * (len(self.alternative) > 2)
+            lines += [f"A turn in its place, which led to a win{later}:", *_quoted(self.alternative[0])]
+        lines += ["", *self.notes, f"{self.model} sampled {self.sampled_turns} turns, of a budget of {self.budget}."]
+        return "\n".join(map(printable, lines))
+
     def is_of(self, part: str, tree: Tree) -> bool:
         """Return whether the episode that this explains is in a tree."""
         ours = self.part, self.env, self.task_id, self.step, self.sample, self.seed
         if ours != (part, tree.env, tree.task_id, tree.step, tree.sample, tree.seed):
             return False
         return 0 < self.leaf < len(tree.nodes) and self.checksum == checksum(tree, tree.nodes[self.leaf])
+
+
+def _quoted(exchange: Exchange) -> list[str]:
+    texts = {"  > ": exchange.text, "  < ": shortened(exchange.observation, _PRINTED_CHARACTERS)}
+    return [mark + line for mark, text in texts.items() for line in text.strip().expandtabs(4).splitlines()]
 
 
 def checksum(tree: Tree, leaf: Node) -> str:
