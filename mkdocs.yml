@@ -10,7 +10,8 @@ validation:
   unrecognized_links: warn
   anchors: warn
 
-hooks: [docs/site/api.py, docs/site/links.py]  # in this order: the second handles the links of the first one's pages
+# In this order: the second handles the links of the first one's pages.
+hooks: [docs/site/api.py, docs/site/links.py, docs/site/search.py]
 watch: [README.md, infotree]
 exclude_docs: |
   /site/*.py
@@ -20,7 +21,7 @@ theme:
   name: material
   font: false  # web fonts would come from the network
   icon: {logo: material/file-tree}
-  features: [content.code.copy, navigation.footer, navigation.sections, search.highlight, toc.follow]
+  features: [content.code.copy, navigation.footer, navigation.sections, toc.follow]
   palette:
     - media: "(prefers-color-scheme: light)"
       scheme: default
@@ -29,6 +30,7 @@ theme:
       scheme: slate
       toggle: {icon: material/weather-sunny, name: Switch to light mode}
 extra_css: [site/style.css]
+extra_javascript: [site/search.js]
 
 markdown_extensions:
   - toc: {permalink: true, toc_depth: 3}
@@ -36,8 +38,6 @@ markdown_extensions:
   - pymdownx.superfences
 
 plugins:
-  - search:
-      separator: '[\s\-.,:()/]+'
   - mkdocstrings:
       handlers:
         python:
@@ -60,53 +60,44 @@ plugins:
 
 nav:
   - Home: index.md
-  - Tutorial:
+  - Start:
       - tutorial.md
       - from-trl.md
-  - How-to guides:
+      - concepts.md
+  - Guides:
       - writing-an-environment.md
       - other-environments.md
       - programs.md
-      - games.md
-      - servers.md
-      - harbor.md
       - repositories.md
       - task-files.md
       - pictures.md
+      - forking.md
       - training.md
       - long-runs.md
-      - archive.md
+      - hard-tasks.md
+      - writing-a-strategy.md
       - evaluation.md
+      - explaining.md
+      - exporting.md
       - viewing.md
       - gpus.md
       - vllm.md
+  - Catalogue:
+      - environments.md
+      - sandboxes.md
+      - models.md
   - Reference:
       - Python API: api.md  # docs/site/api.py adds a page below it for each of its sections
       - options.md
       - commands.md
+      - strategies.md
       - trl-compatibility.md
       - logs.md
-      - environments.md
-      - question-benchmarks.md
-      - apps.md
-      - agentbench.md
-      - web-tools.md
-      - executors.md
-      - machines.md
-      - e2b.md
-      - ray.md
-      - models.md
-      - agents.md
       - file-formats.md
-  - Explanations:
-      - concepts.md
-      - search.md
-      - direction.md
-      - state-graph.md
-      - budgets.md
-      - baselines.md
+      - architecture.md
+  - Evidence:
       - study.md
       - hard-study.md
+      - direction.md
       - paper-claims.md
       - measurements.md
-      - architecture.md

@@ -1,7 +1,7 @@
 # The paper's settings for web search: train on HotpotQA's questions, evaluate on GAIA.
 #   accelerate launch --config_file configs/accelerate/one-node.yaml train.py --config configs/web.yaml
 # That takes eight GPUs of 80 GB, and the vllm extra. For yours, ask `infotree doctor --config` (docs/gpus.md).
-# It needs the web extra, a SearXNG server at SEARXNG_URL (docs/web-tools.md), and access to GAIA on the hub.
+# It needs the web extra, a SearXNG server at SEARXNG_URL (docs/environments.md), and access to GAIA on the hub.
 # The paper does not name its training questions. These offer only search; GAIA adds browse, read_file and python.
 model_name_or_path: Qwen/Qwen2.5-7B-Instruct
 output_dir: runs/web

@@ -25,15 +25,14 @@ PARTS = [
 ]
 
 # These run in test_tutorial.py, or with the tests of their topics.
-ELSEWHERE = ("e2b.md", "gpus.md", "programs.md", "ray.md", "tutorial.md", "vllm.md")
+ELSEWHERE = ("gpus.md", "programs.md", "sandboxes.md#e2b", "sandboxes.md#ray", "tutorial.md", "vllm.md")
 # What must hold afterwards, for a page that does not assert it itself.
 AFTERWARDS = {
     "README.md": lambda names: names["reward"] == 1,
-    "agentbench.md": lambda names: names["reward"] == 1,
-    "agents.md": lambda names: callable(names["MyPolicy"].generate),
+    "environments.md#agentbench-os": lambda names: names["reward"] == 1,
+    "models.md": lambda names: callable(names["MyPolicy"].generate),
     "file-formats.md": lambda names: names["tree"].leaves,
-    "search.md": lambda _: [len(tree.leaves) for tree in load_trees("trees.jsonl")] == [16] * 3,
-    "state-graph.md": lambda names: names["trainer"].state.global_step == 1,
+    "writing-a-strategy.md": lambda _: [len(tree.leaves) for tree in load_trees("trees.jsonl")] == [16] * 3,
     "training.md": lambda names: names["trainer"].state.global_step == 3,
     "viewing.md": lambda _: Path("first-step.html").stat().st_size,
 }
@@ -41,9 +40,9 @@ SHORTER = {
     "repositories.md": {
         "git add .": "(echo '[pytest]'; echo addopts=--disable-plugin-autoload) > pytest.ini; git add ."
     },
-    "state-graph.md": {"steps=100": "steps=1", "step=8": "step=1", "max_turns=16": "max_turns=3"},
+    "exporting.md": {"max_steps=1,": "max_steps=1, use_cpu=True,"},
 }
-DOCKER = ("agentbench.md", "harbor.md", "machines.md")
+DOCKER = ("environments.md#agentbench-os", "environments.md#harbor", "sandboxes.md#whole-machines")
 
 
 @pytest.fixture
@@ -55,6 +54,7 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.setenv("INFOTREE_CACHE", str(tmp_path / "cache"))
     toys.save_model("Qwen/Qwen2.5-1.5B-Instruct")
     shutil.copytree(manual.ROOT / "tests" / "formats" / "version-1" / "run", "run")
+    shutil.copy(manual.ROOT / "tests" / "formats" / "version-3" / "sft.jsonl", "wins.jsonl")
     task = {"description": "What is the newest file in /root?", "evaluation": {"match": "log"}}
     for path, content in {
         Path("HuggingFaceH4/MATH-500/test.jsonl"): {"problem": "1 + 1", "answer": "2"},
@@ -108,6 +108,7 @@ def test_the_commands_parse(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("configs").symlink_to(manual.ROOT / "configs")
     Path("first").symlink_to(manual.ROOT / "tests/formats/version-1/run/checkpoint-2")  # has an allocator
+    Path("mine.py").write_text(manual.blocks("writing-a-strategy.md", "python")[0])
     Path("run.yaml").write_text(manual.blocks("training.md", "yaml")[0])
     for words in [*commands("infotree"), *(["train", *flags] for flags in commands("train.py"))]:
         if words[0] == "train":

@@ -11,6 +11,7 @@ import yaml
 from mkdocs.commands.build import build
 from mkdocs.config import load_config
 from mkdocs.exceptions import Abort
+from playwright.sync_api import sync_playwright
 from trl import GRPOConfig
 
 from docs.site import tables
@@ -19,6 +20,7 @@ from infotree.train import InfoTreeConfig
 from infotree.train.script import EnvOptions
 from tests.manual import ROOT
 from tests.promises import surface
+from tests.report.conftest import QUIET
 
 
 @pytest.mark.parametrize("name", ["options.md", "commands.md"])
@@ -30,7 +32,7 @@ def small_site(folder, readme, **pages):
     """Build these pages with the real site's settings and its hook for links."""
     settings = yaml.safe_load((ROOT / "mkdocs.yml").read_text())
     settings |= {"hooks": [str(ROOT / "docs/site/links.py")], "nav": ["index.md", "guide.md"], "theme": "readthedocs"}
-    settings |= {"plugins": [], "watch": []}
+    settings |= {"plugins": [], "watch": [], "extra_javascript": []}
     (folder / "mkdocs.yml").write_text(yaml.safe_dump(settings))
     (folder / "README.md").write_text(readme)
     shutil.copytree(ROOT / "configs", folder / "configs")
@@ -66,9 +68,38 @@ def test_a_broken_link_or_an_unlisted_page_fails_the_build(tmp_path, caplog, rea
     assert "gone" in caplog.text
 
 
+SEARCHES = {
+    "how to resume a run": "long-runs",
+    "--history-turns": "training",
+    "history_turns": "training",
+    "cutoff_reward": "writing-an-environment",
+    "which turn lost": "explaining",
+    "train with demonstrations": "hard-tasks",
+    "LangGraph": "programs",
+    "DPO pairs": "exporting",
+    "no user namespaces": "sandboxes",
+    "wandb": "logs",
+}
+
+
+def assert_searchable(site, chromium):
+    """Search from the disk, on a page in a subfolder."""
+    with sync_playwright() as playwright:
+        page = playwright.chromium.launch(executable_path=chromium, args=QUIET).new_page(offline=True)
+        for query, wanted in SEARCHES.items():
+            page.goto((site / "api" / "search.html").as_uri())
+            page.fill("#search input", query)
+            page.wait_for_selector("#search a")
+            found = page.locator("#search a").evaluate_all("all => all.map(each => each.href.split('#')[0])")
+            assert (site / f"{wanted}.html").as_uri() in found[:3], query
+        page.keyboard.press("Enter")
+        page.wait_for_url("**/logs.html#*")
+
+
 @pytest.mark.slow
-def test_the_site_has_the_public_interface_and_needs_no_network(tmp_path):
+def test_the_site_has_the_public_interface_and_needs_no_network(tmp_path, chromium):
     build(load_config(str(ROOT / "mkdocs.yml"), site_dir=str(tmp_path)))
+    assert_searchable(tmp_path, chromium)
     reference = "".join(page.read_text() for page in (tmp_path / "api").iterdir())
     paths = re.findall(r'<h[23] id="(infotree[\w.]*)\.(\w+)" class="doc doc-heading"', reference)
     assert not [module for module, _ in paths if new_path(module)]

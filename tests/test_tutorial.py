@@ -14,6 +14,7 @@ MODEL = "HuggingFaceTB/SmolLM2-135M-Instruct"
 LESSON, ON_A_GPU = manual.PAGES["tutorial.md"].read_text().split("Move to a GPU\n")
 SHORTER = {
     "eval": "--limit 2",
+    "explain": "--budget 8",
     "train": "--max_steps 1 --eval_seeds 2 --eval_steps 1 --repeatable_trees --use_cpu",
 }
 

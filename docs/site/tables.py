@@ -55,43 +55,42 @@ _SUBJECTS = [
         "These override the environment's own settings. See [Writing an environment](writing-an-environment.md).",
         " ".join(option.name for option in fields(EpisodeOptions)),
     ),
-    ("What the model sees", "See [Agents](agents.md).", "system_prompt history_turns fenced_python"),
+    ("What the model sees", "See [Models](models.md#agents).", "system_prompt history_turns fenced_python"),
     (
         "Tree growth",
-        "To expand a node is to sample more rollouts from it. [Tree search](search.md) explains the algorithm.",
+        "To expand a node is to sample more rollouts from it. [Strategies](strategies.md) has the rules.",
         "initial_rollouts nodes_per_round rollouts_per_node max_depth branch_tokens max_staleness max_rollbacks",
     ),
     (
         "Node selection",
-        "UUCB is the score by which [the search](search.md) chooses the nodes to expand.",
+        "UUCB is the score by which [the search](strategies.md) chooses the nodes to expand.",
         "uucb_* ablation",
     ),
     (
         "Hierarchical advantage",
-        "This [advantage](search.md) compares each turn on a rollout's path with its siblings.",
+        "This [advantage](strategies.md) compares each turn on a rollout's path with its siblings.",
         "hierarchical_*",
     ),
-    ("State graph", "These apply to the strategy [`infotree-graph`](state-graph.md).", "graph_*"),
+    ("State graph", "These apply to the strategy [`infotree-graph`](strategies.md#the-state-graph).", "graph_*"),
     (
         "Pooled budget",
-        "These apply to [`infotree-pooled`](budgets.md), which shares a step's rollouts among its trees.",
+        "These apply to the strategy [`infotree-pooled`](strategies.md#a-pooled-budget).",
         "pool_*",
     ),
     (
         "Rescues",
-        "A tree is uniform if all its rollouts have the same reward. A [rescue](budgets.md) is one more rollout for "
-        "such a tree, at a higher temperature. The allocator is a small model that predicts whether a rescue will "
-        "have a different outcome.",
+        "A tree is uniform if all its rollouts have the same reward. "
+        "A [rescue](strategies.md#rescues-and-the-allocator) is one more rollout for such a tree, at a higher temperature.",
         "rescue* allocator*",
     ),
-    ("Baselines", "See [Baselines](baselines.md).", "gigpo_weight turn_judge xrpo_examples shaped_rewards"),
+    ("Baselines", "See [Baselines](strategies.md#baselines).", "gigpo_weight turn_judge xrpo_examples shaped_rewards"),
     (
         "Speed and memory",
         "See [GPUs](gpus.md) and [vLLM](vllm.md).",
         "rollout_batch_size tool_threads snapshot_memory pack_trees max_tokens_per_batch async_steps vllm_*",
     ),
     ("Long runs", "See [Long runs](long-runs.md).", "outage_timeout"),
-    ("The archive", "See [Hard tasks](archive.md).", "archive demonstrations"),
+    ("The archive", "See [Hard tasks](hard-tasks.md).", "archive demonstrations"),
     (
         "Repeatability and diagnostics",
         "See [Training](training.md).",
@@ -116,8 +115,10 @@ _GUIDES = {
     "eval": "See [Evaluation](evaluation.md).",
     "check": "See [Writing an environment](writing-an-environment.md).",
     "view": "See [Viewing a run](viewing.md).",
-    "fit-allocator": "See [Budgets](budgets.md).",
-    "doctor": "See [Executors](executors.md) and [GPUs](gpus.md).",
+    "explain": "See [Which turn lost the episode](explaining.md).",
+    "export": "See [Exporting](exporting.md).",
+    "fit-allocator": "See [Rescues](strategies.md#rescues-and-the-allocator).",
+    "doctor": "See [Sandboxes](sandboxes.md#infotree-doctor) and [GPUs](gpus.md).",
 }
 
 
@@ -146,11 +147,20 @@ def _option_row(option: Field[Any]) -> list[str]:
 
 def _commands() -> Iterator[str]:
     (commands,) = (each for each in cli._parser()._actions if isinstance(each, argparse._SubParsersAction))
+    described = set[tuple[str, ...]]()
     for command in commands._choices_actions:
         yield f"## `infotree {command.dest}`"
         yield _wrapped(f"{_sentence(str(command.help))} {_GUIDES[command.dest]}")
         if actions := [action for action in commands.choices[command.dest]._actions if action.dest != "help"]:
-            yield _table(["Argument", "Description"], map(_argument_row, actions))
+            # Arguments that an earlier command has too are only named.
+            rows = [tuple(_argument_row(action)) for action in actions]
+            shared = [row for row in rows if row in described and command.dest in ("explain", "check")]
+            yield _table(["Argument", "Description"], (row for row in rows if row not in shared))
+            if shared:
+                yield _wrapped(
+                    f"These are as for `eval`: {', '.join(row[0].split()[0].rstrip('`') + '`' for row in shared)}."
+                )
+            described |= set(rows)
 
 
 def _argument_row(action: argparse.Action) -> list[str]:

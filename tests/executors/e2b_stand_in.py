@@ -1,6 +1,18 @@
-"""A stand-in for E2B on loopback, which the real SDK talks to. `docs/e2b.md` says what it shows and what it cannot.
+"""A stand-in for E2B on loopback, which the real SDK talks to.
 
 Routes, bodies and statuses follow the SDK's generated client. What runs a machine is in `e2b_machines.py`.
+
+It was written from `e2b` 2.68.0 and `e2b-code-interpreter` 2.11.15, and also acts as the SDK's proxy, so that no
+request leaves the machine. A local sandbox or a Docker machine stands in for the virtual machine. The tests do not
+show:
+
+- that the relay and the supervisor survive a fork, or that a fork keeps open pipes and the like, which the mock's fork
+  refuses;
+- that the template builds, or that E2B's kernel has `CONFIG_PROC_CHILDREN`, which the supervisor needs;
+- that E2B's agent leaves a detached process running after its command ends;
+- that the service enforces the network setting, or accepts the names of InfoTree's snapshots;
+- that a fork inherits its source's metadata. If it does not, a fork whose response was lost remains until it expires;
+- the service's real status codes, limits, speed or cost, or anything over TLS or HTTP/2.
 """
 
 import atexit

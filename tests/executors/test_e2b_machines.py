@@ -73,4 +73,4 @@ def test_a_fork_of_a_machine_is_an_independent_machine():
 
 def test_the_manuals_code_runs(service, monkeypatch):
     monkeypatch.setattr("infotree.executors.e2b.E2BExecutor", service.executor)
-    assert {"sandbox", "machine"} <= manual.run("e2b.md").keys()
+    assert {"sandbox", "machine"} <= manual.run("sandboxes.md#e2b").keys()

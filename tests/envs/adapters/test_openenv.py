@@ -120,7 +120,7 @@ def test_a_reset_that_ignores_its_seed_is_refused(url):
 
 
 def test_the_manual(url):
-    (code,) = manual.blocks("servers.md", "py")
+    (code,) = manual.blocks("environments.md#openenv", "py")
     names = {}
     exec(code.replace("http://localhost:8000", url), names)
     assert names["reward"] == 0.02

@@ -172,7 +172,7 @@ class TestWithSharedActors:
         assert (process.exitcode, python(sandbox, "1")) == (0, "1")
 
     def test_the_guide_runs(self):
-        manual.run("ray.md", {'"10.0.0.1:6379"': repr(namespace.ADDRESS)})["executor"].close()
+        manual.run("sandboxes.md#ray", {'"10.0.0.1:6379"': repr(namespace.ADDRESS)})["executor"].close()
 
     def test_doctor_tries_the_named_cluster(self, capsys, monkeypatch, tmp_path):
         monkeypatch.setenv("DOCKER_HOST", f"unix://{tmp_path}/none")
