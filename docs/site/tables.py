@@ -80,7 +80,7 @@ _SUBJECTS = [
     (
         "Rescues",
         "A tree is uniform if all its rollouts have the same reward. "
-        "A [rescue](strategies.md#rescues-and-the-allocator) is one more rollout for such a tree, at a higher temperature.",
+        "A [rescue](strategies.md#rescues-and-the-allocator) is one more rollout for such a tree.",
         "rescue* allocator*",
     ),
     ("Baselines", "See [Baselines](strategies.md#baselines).", "gigpo_weight turn_judge xrpo_examples shaped_rewards"),

@@ -14,7 +14,7 @@ from infotree.envs.making import ready
 from infotree.errors import InfrastructureError
 from infotree.evaluation import evaluate, explain
 from infotree.evaluation.explaining.chances import ChanceSearch
-from infotree.evaluation.explaining.records import load_explanations
+from infotree.evaluation.explaining.records import FILE, load_explanations
 from infotree.search import Strategy, TreeSearch, load_trees, save_trees
 from tests.agents.families import tokenizer_of
 from tests.agents.scripted import ScriptedPolicy
@@ -207,7 +207,8 @@ def test_a_local_model_reads_a_servers_episode_in_its_own_format(served_run, fam
     tokenizer = tokenizer_of(family, "<|im_end|>" if family == "qwen3" else "<|eot_id|>")
     policy = ScriptedPolicy(tokenizer, lambda context, rng: "Done." + tokenizer.eos_token)
     [found] = explain(served_run, Agent(policy, ChatFormat(tokenizer), 9999), task="safe")
-    assert (found.turn, found.notes) == (2, ())
+    assert found.turn == 2
+    assert found.notes == ("The rollouts had another system prompt, or other tools, than the episode.",)
     read = {tokenizer.decode(list(request.prompt_ids)) for batch in policy.batches for request in batch}
     written = tool_call("python", code="1")[11:-12] if family == "qwen3" else '"parameters": {"code": "1"}'
     assert any(written in each for each in read)
@@ -278,6 +279,17 @@ def test_an_agent_program_is_explained_if_it_may_be_replayed(tmp_path, capsys):
             cli.main(["explain", run, "--base-url", url])
         cli.main(["explain", run, "--base-url", url, "--fork-by", "replay"])
     assert [(each.turn, each.notes) for each in load_explanations(Path(run))] == [(2, ())]
+
+
+def test_the_command_takes_the_limits_of_an_evaluation_in_python(tmp_path):
+    with serving(careless) as (url, requests):
+        evaluate("Toy/Files-v0", ServerAgent("m", url, 700, 0.5), tmp_path, limit=1)
+        (tmp_path / FILE).parent.mkdir()
+        (tmp_path / FILE).write_text('{"format_version":1,"part":')  # as a kill leaves it
+        requests.clear()
+        cli.main(["explain", str(tmp_path), "--base-url", url, "--model", "m", "--budget", "4"])
+    assert {(each["temperature"], 600 < each["max_tokens"] <= 700) for each in requests} == {(0.5, True)}
+    assert len(load_explanations(tmp_path)) == 1
 
 
 def test_a_run_without_a_recipe_asks_for_its_environment(tmp_path):

@@ -141,6 +141,17 @@ def test_trls_trainers_train_on_an_evaluation_through_a_server(served, tmp_path,
         assert [tokenizer.decode(row[f"{side}_ids"])[:2] for side in ("chosen", "rejected")] == ["42", "41"]
 
 
+def test_a_rare_kind_of_row_loads_unchanged_from_a_long_file(tmp_path):
+    calls = [tool_call("add", n=n, to="a") for n in range(100)] + [tool_call("add", n=1), "<think>Hm.</think>Go."]
+    trees = [Tree(str(n), "Play.", task_index=0, tools=({},)) for n in range(len(calls))]
+    for tree, call in zip(trees, calls, strict=True):
+        tree.add_rollout(tree.root, [turn(call, 1)])
+    rows = rows_of(tmp_path, trees, "sft")
+    options = {"split": "train", "cache_dir": str(tmp_path), "chunksize": 4000}
+    assert list(load_dataset("json", data_files=str(tmp_path / "run-sft.jsonl"), **options)) == rows
+    assert len(rows) == len(calls)
+
+
 def test_wins_serve_as_demonstrations(served):
     [shown] = read_demonstrations(str(exported(served, "sft")))
     assert (shown.task_id, [len(each.calls) for each in shown.turns]) == ("echo", [2, 0])

@@ -48,6 +48,8 @@ def _complete_agent_flags(options: argparse.Namespace, loss: Loss) -> tuple[str,
     was_served, is_training = not loss.tree.prompt_ids, (options.folder / "plan.json").is_file()
     if was_served and not (options.base_url or options.model):
         raise ValueError("A server played this run. Give its --base-url, or a local --model.")
+    if options.model:
+        saved.pop("vllm", None)
     is_served = bool(options.base_url) and not (options.vllm or saved.get("vllm"))
     for name in ("fenced_python", "chat_template_kwargs") if is_served else ("request_kwargs",):
         saved.pop(name, None)

@@ -146,6 +146,7 @@ def load_explanations(run: Path) -> list[Explanation]:
 def append_explanation(run: Path, explanation: Explanation) -> None:
     record = {"format_version": FORMAT_VERSION} | asdict(explanation)
     (run / FILE).parent.mkdir(exist_ok=True)
+    storage.drop_torn_line(run / FILE)
     storage.append_line(run / FILE, json.dumps(record, separators=(",", ":"), allow_nan=False).encode() + b"\n")
 
 

@@ -60,6 +60,7 @@ class Replay:
         self._states: dict[int, NodeState] = {}
         self._root: Root | None = None
         self._env: TreeSearchEnv | None = None
+        self._has_differed = False
 
     def set_up(self) -> Work[None]:
         """Reset the task, and check that the saved turns still lead to a loss."""
@@ -73,6 +74,8 @@ class Replay:
             raise ReplayError(f"The task could not be set up. {' '.join(found.errors[-1:])}".strip())
         if found.prompt != saved.prompt:
             raise ReplayError(f"The task's prompt has changed: {_difference(found.prompt, saved.prompt)}.")
+        if saved.task_index is not None and (found.messages, found.tools) != (saved.messages, saved.tools):
+            self.notes.append("The rollouts had another system prompt, or other tools, than the episode.")
         state = self.snapshots.keep(self._root, SavedContext(context))
         if saved.first_turns:
             first = [Saved(each.turn, each.luck) for each in saved.first_turns]
@@ -137,8 +140,9 @@ class Replay:
             raise ReplayError(f"The replay {cause} at {where}, where the saved episode goes on.")
         if saved.ending and not played.ending:
             raise ReplayError(f"The replay goes on after {where}, where the saved episode ends.")
-        if played.observation != saved.observation and not (saved.ending or self.notes):
+        if played.observation != saved.observation and not (saved.ending or self._has_differed):
             # Real tools print times and addresses, so this alone is no reason to give up.
+            self._has_differed = True
             self.notes.append(f"The replay differs at {where}: {_difference(played.observation, saved.observation)}.")
 
     def _frozen(self, context: Context) -> Work[NodeState]:

@@ -47,7 +47,9 @@ def agent_settings(run: Path, step: int) -> dict[str, Any]:
     """Return the flags of `infotree eval` that give the agent which played a run's episodes at a step."""
     if settings := _read(run / "settings.json"):
         names = (*_AGENT_SETTINGS, "model", "max_tokens", "request_kwargs", "vllm")
-        return {name: settings[name] for name in names if name in settings}
+        known = settings.get("fingerprints", {}).get("agent", {})  # all that a call of `evaluate` records
+        numbers = {name: known[name] for name in ("max_tokens", "temperature", "history_turns") if name in known}
+        return numbers | {name: settings[name] for name in names if name in settings}
     plan, checkpoint = _read(run / "plan.json"), run / f"checkpoint-{step}"
     found = {name: plan[name] for name in _AGENT_SETTINGS if name in plan}
     if plan:

@@ -2,6 +2,7 @@
 
 import hashlib
 import json
+import tempfile
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
 from itertools import chain
@@ -30,15 +31,12 @@ def export(run: Path, output: Path, kind: str, confidence: float) -> str:
         )
         stored = [each for each in stored if each.part == "training"]
     rows = _wins(stored, notes) if kind == "sft" else _preferences(stored, confidence, notes)
-    written: set[bytes] = set()
-    lines = _distinct(rows, written, notes)
-    if (first := next(lines, None)) is None:
+    if not (count := _write(_distinct(rows, notes), output)):
         lack = "no win" if kind == "sft" else "no turns that answer the same conversation and clearly differ"
         advice = " Try more samples of each task, or a lower --confidence." * (kind == "dpo")
         raise ValueError(" ".join([f"{run} has {lack} to export.{advice}", *_sentences(notes)]))
-    storage.write_whole(output, chain([first], lines))
     what = "conversation" if kind == "sft" else "pair"
-    return "\n".join([f"Wrote {len(written)} {what}{'s' * (len(written) > 1)} to {output}.", *_sentences(notes)])
+    return "\n".join([f"Wrote {count} {what}{'s' * (count > 1)} to {output}.", *_sentences(notes)])
 
 
 def _wins(stored: Sequence[Stored], notes: Counter[str]) -> Iterator[Row]:
@@ -85,14 +83,45 @@ def _common(tree: Tree, exchange: Exchange) -> Row:
     return {"tools": json.dumps(exchange.tools, ensure_ascii=False), "task_id": tree.task_id, "env": tree.env}
 
 
-def _distinct(rows: Iterator[Row], written: set[bytes], notes: Counter[str]) -> Iterator[bytes]:
+def _write(rows: Iterator[Row], output: Path) -> int:
+    """Write the rows, if there are any, and count them.
+
+    `datasets` infers its types from the start of a file, and would refuse a later row or fill its calls with nulls. So
+    each row that has a new shape goes first.
+    """
+    first, shapes, count = list[bytes](), set[tuple[str, str]](), 0
+    with tempfile.TemporaryFile() as rest:
+        for row in rows:
+            line = json.dumps(row, ensure_ascii=False, allow_nan=False).encode(errors="replace") + b"\n"
+            if new := set(_shapes(row, "")) - shapes:
+                first.append(line)
+            else:
+                rest.write(line)
+            shapes.update(new)
+            count += 1
+        rest.seek(0)
+        if first:
+            storage.write_whole(output, chain(first, rest))
+    return count
+
+
+def _shapes(value: Any, path: str) -> Iterator[tuple[str, str]]:
+    """Yield the keys of each object and the type of each other value, with its path."""
+    yield path, json.dumps(sorted(value)) if isinstance(value, dict) else type(value).__name__
+    if isinstance(value, dict | list):
+        for key, each in value.items() if isinstance(value, dict) else (("", each) for each in value):
+            yield from _shapes(each, f"{path}/{key}")
+
+
+def _distinct(rows: Iterator[Row], notes: Counter[str]) -> Iterator[Row]:
+    written: set[bytes] = set()
     for row in rows:
         content = {name: value for name, value in row.items() if name != "confidence"}
         if (name := hashlib.blake2b(json.dumps(content).encode(), digest_size=16).digest()) in written:
             notes["repeats were left out"] += 1
         else:
             written.add(name)
-            yield json.dumps(row, ensure_ascii=False, allow_nan=False).encode(errors="replace") + b"\n"
+            yield row
 
 
 def _check_output(run: Path, output: Path) -> None:
