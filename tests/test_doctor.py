@@ -128,6 +128,7 @@ def test_it_removes_the_folder_of_a_killed_run_and_no_other(doctor, tmp_path):
 
 
 @pytest.mark.docker
+@pytest.mark.slow
 def test_it_removes_the_containers_and_images_of_a_dead_run_and_no_other(doctor, start_owner):
     engine = Engine()
     api, base = engine.api, engine.image("python")

@@ -52,6 +52,7 @@ def test_a_hidden_or_absent_gpu_is_no_problem(nvidia_smi, monkeypatch, report):
 
 @pytest.mark.parametrize("use_cpu", [False, True])
 def test_training_warns_before_it_loads_a_model_unless_the_cpu_was_chosen(nvidia_smi, tmp_path, caplog, use_cpu):
+    (tmp_path / "config.json").write_text("{}")
     with pytest.raises(ValueError, match="Unrecognized model"):
         InfoTreeTrainer(str(tmp_path), "Toy/Counter-v0", toys.make_config(tmp_path / "out", use_cpu=use_cpu))
     assert ("will run on the CPU" in caplog.text) != use_cpu
@@ -84,6 +85,7 @@ def test_a_gpu_on_which_the_first_step_would_fail_is_refused_before_a_model_load
         return call
 
     args = toys.make_config(tmp_path / "out")
+    (tmp_path / "config.json").write_text("{}")
     driver = SimpleNamespace(active=SimpleNamespace(get_current_device=raising(in_triton)))
     monkeypatch.setitem(sys.modules, "triton.runtime", SimpleNamespace(driver=driver))
     monkeypatch.setattr(gpu, "find_spec", lambda name: name == "triton")

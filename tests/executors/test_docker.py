@@ -120,6 +120,7 @@ class TestSharing:
             bash(sandbox, "echo 1 > a")
         assert bash(branches[0], "rm *; echo 1 > a; cat a") == "1"
 
+    @pytest.mark.slow
     def test_memory_that_other_branches_used_up_is_our_failure(self):
         with DockerExecutor(preload=(), limits=Limits(memory=32 << 20, disk=1 << 16)) as executor:
             root, branches = executor.start().snapshot(), []
@@ -173,6 +174,7 @@ class TestLifetime:
             gc.collect()
             within_30_seconds(lambda: not exists(engine, key))
 
+    @pytest.mark.slow
     def test_no_container_outlives_its_owner(self, engine):
         def containers(owner):
             found = engine.api.containers(all=True, filters={"label": OWNER_LABEL})

@@ -89,6 +89,7 @@ def test_filters_combine(tmp_path, opened):
     assert texts(page, ".entry b") == ["task-1"]
 
 
+@pytest.mark.slow
 def test_real_runs_are_drawn_side_by_side_whatever_was_logged(tmp_path, opened):
     runs = [tmp_path / name / "run" for name in ("infotree", "flat")]
     for run in runs:

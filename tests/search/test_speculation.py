@@ -46,6 +46,7 @@ def test_an_expansion_is_rolled_back_and_recorded_if_its_node_was_overtaken(tmp_
     assert "total=" not in (tmp_path / "trees.jsonl").read_text()
 
 
+@pytest.mark.slow
 def test_keeping_does_not_depend_on_the_expansions_own_rewards():
     class Rigged(SumEnv):
         """The first four episodes get their true reward, and all later ones `later`."""

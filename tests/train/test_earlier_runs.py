@@ -51,6 +51,7 @@ def test_the_folder_that_the_model_came_from_stays(train, tmp_path, source):
     assert len(list(tmp_path.glob("run/_replaced-*"))) == 1
 
 
+@pytest.mark.slow
 def test_the_trainers_own_evaluation_before_training_stays(tmp_path):
     for tasks in (3, 2):
         trainer = toys.make_trainer(tmp_path, max_steps=1, trainer={"eval_env": toys.CounterEnv(data=tasks)})

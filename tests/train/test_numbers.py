@@ -68,9 +68,11 @@ def test_the_scripts_options(cls):
         assert not accepted(name, lambda value, name=name: script.parse_flags([cls], [*needed, f"--{name}={value}"]))
 
 
-def test_the_commands_flags(capsys):
+def test_the_commands_flags(capsys, tmp_path):
     [commands] = [each.choices for each in cli._parser()._actions if isinstance(each, argparse._SubParsersAction)]
     needed = {"eval": "--env Toy/Counter-v0 --model ./absent --output-dir out", "check": "Toy/Counter-v0"}
+    toys.make_trainer(tmp_path / "run").train()
+    needed |= {"explain": f"{tmp_path}/run --model ./absent", "export": f"{tmp_path}/run --format dpo --output out"}
     found = {}
 
     def run(command, flag, value):
@@ -86,7 +88,9 @@ def test_the_commands_flags(capsys):
             if action.type not in (None, cli.Path, cli._json_object):
                 flag = action.option_strings[0]
                 found[command, flag] = accepted(action.dest, lambda v, c=command, f=flag: run(c, f, v))
-    meanings = {(name, flag): NEGATIVE for name in ("eval", "check") for flag in ("--win-reward", "--cutoff-reward")}
+    meanings = {
+        (name, flag): NEGATIVE for name in ("eval", "check", "explain") for flag in ("--win-reward", "--cutoff-reward")
+    }
     assert {key: values for key, values in found.items() if values} == meanings
 
 

@@ -159,6 +159,7 @@ def test_loggers_and_the_runs_folder_record_what_really_ran(tmp_path, monkeypatc
     )
     assert (env["id"], env["tasks"]) == ("Toy/Counter-v0", 6)
     saved = json.loads((tmp_path / "plan.json").read_text())
+    assert saved.pop("recipes")["training"]["Counter"]["env"] == "Toy/Counter-v0"
     assert saved == seen | {"format_version": 1, "system_prompt": "<REDACTED>"}
 
 

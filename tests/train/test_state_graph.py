@@ -164,6 +164,7 @@ def test_resampling_gives_up_after_its_rounds(tmp_path):
     ids=["a function as the key", "every extra", "a pool"],
 )
 @pytest.mark.slow_after_first
+@pytest.mark.slow
 def test_a_resumed_run_ends_as_an_unbroken_one(tmp_path, options):
     options = {"strategy": "infotree-graph", "max_steps": 2, "save_strategy": "steps", "save_steps": 1} | options
     whole, resumed = trainer_of(tmp_path / "whole", **options), trainer_of(tmp_path / "resumed", **options)

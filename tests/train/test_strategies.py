@@ -94,6 +94,7 @@ def test_measuring_rifb_leaves_the_update_as_it_was(tmp_path):
     ids=["dps and a learned selector", "xrpo", "allocator"],
 )
 @pytest.mark.slow_after_first
+@pytest.mark.slow
 def test_a_resumed_run_goes_on_with_what_the_strategy_had_learned(tmp_path, options):
     options |= {"max_steps": 4, "prompts_per_step": 4, "num_generations": 4, "save_strategy": "steps", "save_steps": 2}
     whole = toys.make_trainer(tmp_path / "whole", env=Picky(12), **options, **EXACT)

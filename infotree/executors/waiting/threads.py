@@ -6,17 +6,17 @@ import sys
 import threading
 import traceback
 from collections.abc import Iterator
+from importlib.util import find_spec
 from itertools import takewhile
 from pathlib import Path
 from types import CodeType, FrameType
 from typing import Any
 
-import gymnasium
-
 from infotree import errors
 
 # Frames that say nothing of the user's code.
-_PACKAGES = [f"{Path(module.__file__ or '').parent}/" for module in (errors, gymnasium, asyncio)]
+_SPECS = errors.__spec__, asyncio.__spec__, find_spec("gymnasium")  # executors work without the last
+_PACKAGES = [f"{Path(spec.origin or '').parent}/" for spec in _SPECS if spec]
 _PLUMBING = (*_PACKAGES, threading.__file__)
 _FIRST_FRAMES, _LAST_FRAMES = 6, 3
 

@@ -79,6 +79,7 @@ def test_the_first_example(write, monkeypatch):
     env.close()
 
 
+@pytest.mark.slow
 def test_making_an_env_needs_no_import_and_loads_no_training_stack(write, rows):
     code = f"""
 import sys, gymnasium as gym

@@ -36,7 +36,7 @@ def test_the_last_round_is_cut_to_the_budget():
         ("flat", {"leaves": 0}, "leaves must be 1 or more"),
         ("infotree", {"initial_rollouts": 17}, "initial_rollouts must be from 1 to 16"),
         ("infotree", {"rollouts_per_node": 1.5}, "rollouts_per_node must be a whole number"),
-        ("infotree", {"uucb_entropy": math.nan}, "uucb_entropy must be 0 or more"),
+        ("infotree", {"uucb_entropy": math.nan}, "uucb_entropy must be finite and 0 or more, not nan"),
         ("infotree", {"uucb_entropy": "5e-2"}, "uucb_entropy must be 0 or more, not '5e-2'"),
         ("infotree", {"hierarchical_weight": 2}, "hierarchical_weight must be from 0 to 1"),
         ("infotree", {"hierarchical_schedule": "cosine"}, "schedule cannot be 'cosine'"),

@@ -93,6 +93,7 @@ def depths_of_forks(trees):
 
 @pytest.mark.parametrize(("options", "deepest"), [({}, 32), ({"max_depth": 40}, 32), ({"max_depth": 6}, 6)])
 @pytest.mark.slow_after_first
+@pytest.mark.slow
 def test_it_forks_at_every_depth_that_is_allowed(options, deepest):
     process = after(30, roads(0.0, 0.5))
     strategy = Strategy.preset(DEFAULT, 8, initial_rollouts=2, rollouts_per_node=1, **options)

@@ -126,6 +126,7 @@ def test_the_size_of_micro_batches_does_not_change_the_gradient(tmp_path, loss_t
 
 @pytest.mark.parametrize("peft_config", [None, LoraConfig(r=4, target_modules="all-linear")], ids=["full", "lora"])
 @pytest.mark.slow_after_first
+@pytest.mark.slow
 def test_kl_is_zero_at_the_start_and_then_holds_the_model_back(tmp_path, peft_config):
     model, kl = toys.save_model(tmp_path / "model"), {}
     for beta in (1e-6, 5.0):

@@ -172,6 +172,7 @@ class _ServerTool:
     """An MCP server's tool, with the interface of `Tool`. The server validates the arguments against its schema."""
 
     cost = 1.0
+    is_built_in = True  # the session keeps to `tool_timeout` itself
 
     def __init__(self, described: Any) -> None:
         self._name = described.name
