@@ -24,7 +24,7 @@ def on_pre_build(**_: Any) -> None:
 def on_page_content(content: str, page: Page, **_: Any) -> None:
     if page.meta.get("search", {}).get("exclude"):
         return
-    _, *parts = _HEADING.split(content)
+    parts = _HEADING.split(content)[1:]
     for anchor, heading, body in zip(parts[::3], parts[1::3], parts[2::3], strict=True):
         titles = {"page": _text(parts[1]), "title": _text(heading)}
         _sections.append({"url": f"{page.url}#{anchor}", "text": _text(body)} | titles)
