@@ -2,6 +2,7 @@ import functools
 import gc
 import os
 import shutil
+import signal
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,9 @@ os.environ |= {"OPENAI_AGENTS_DISABLE_TRACING": "1", "LANGSMITH_TRACING": "false
 if not namespace.is_inside():
     os.environ.pop("RAY_ADDRESS", None)  # no test joins a cluster of the user's
 os.environ.setdefault("OMP_NUM_THREADS", "1")  # the suite already runs one worker a core
+
+# A job that a shell starts with & ignores SIGINT, and so would every process that a test starts.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session", autouse=True)

@@ -148,11 +148,9 @@ def test_one_signal_stops_the_run_and_prints_the_command_that_resumes_it(number,
             os.kill(os.getpid(), number)
         return says("Yes.")
 
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)  # a job in the background ignores it
     with serving(reply) as (url, requests):
         with pytest.raises(SystemExit) as stop:
             cli.main([*QUIZ, url, "--concurrency", "1", "--system-prompt", "Don't stop."])
-        signal.signal(signal.SIGINT, handler)
         assert (stop.value.code, signal.getsignal(signal.SIGTERM)) == (128 + number, signal.SIG_DFL)
         assert [episode.task_id for episode in load_trees("out/episodes.jsonl")] == ["0"]
         cli.main(shlex.split(capsys.readouterr().err.partition("To resume, run:\ninfotree")[2].splitlines()[0]))

@@ -6,7 +6,6 @@ import sys
 
 from infotree.executors.e2b import E2BExecutor
 
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a test run in the background ignores it
 executor = E2BExecutor(**json.loads(sys.argv[1]))
 sandbox = executor.start()
 snapshot = sandbox.snapshot()

@@ -1,11 +1,9 @@
 """A program that owns sandboxes, one of them busy, and waits to be ended. Its argument names the executor."""
 
-import signal
 import sys
 
 from infotree.executors import get_executor
 
-signal.signal(signal.SIGINT, signal.default_int_handler)  # a test run in the background ignores it
 executor = type(get_executor(sys.argv[1]))(preload=())
 sandbox = executor.start()
 sandbox.write_file("a", b"1")

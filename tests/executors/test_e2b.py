@@ -331,12 +331,8 @@ class TestLifetime:
             time.sleep(0.1)  # so that `close` starts before the thing exists
 
         service.faults[route] = [interrupt]
-        before = signal.signal(signal.SIGINT, signal.default_int_handler)
-        try:
-            with pytest.raises(KeyboardInterrupt):
-                use()
-        finally:
-            signal.signal(signal.SIGINT, before)
+        with pytest.raises(KeyboardInterrupt):
+            use()
         interrupted.set()
         executor.close()
         assert service.seen.count("kill") >= 1 + (route == "create")
@@ -377,12 +373,8 @@ def test_ctrl_c_that_does_not_wake_the_caller_still_reaches_it():
         signal.pthread_kill(threading.get_ident(), signal.SIGINT)
         waits.append(interrupted.wait(PATIENCE))
 
-    before = signal.signal(signal.SIGINT, signal.default_int_handler)
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            call_in_thread(work)
-    finally:
-        signal.signal(signal.SIGINT, before)
+    with pytest.raises(KeyboardInterrupt):
+        call_in_thread(work)
     interrupted.set()
     wait_until(lambda: waits)
     assert waits == [True]

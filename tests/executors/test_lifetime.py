@@ -139,11 +139,9 @@ def test_an_interrupted_call_ends_its_sandbox_and_no_other(executor):
         eventually(lambda: "sleep" in processes_of(executor).values())
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=interrupt).start()
     with pytest.raises(KeyboardInterrupt):
         bash(sandbox, "sleep 600")
-    signal.signal(signal.SIGINT, handler)
     with pytest.raises(SandboxError):
         python(sandbox, "1")
     assert python(other, "1") == "1"

@@ -70,11 +70,9 @@ def test_an_interrupted_call_ends_its_sandbox_and_no_other(client, tmp_path):
         wait_for(tmp_path / "a")
         signal.pthread_kill(threading.main_thread().ident, signal.SIGINT)
 
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Thread(target=interrupt).start()
     with pytest.raises(KeyboardInterrupt):
         sandbox.run("bash", f"touch {tmp_path}/a; sleep 600", 600)
-    signal.signal(signal.SIGINT, handler)
     with pytest.raises(SandboxError):
         python(sandbox, "1")
     assert python(snapshot.fork(), "1") == "1"  # which would wait its turn if the call were still running

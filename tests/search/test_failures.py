@@ -202,12 +202,8 @@ def test_ctrl_c_while_an_expansion_runs_its_tools(env_with):
             )
         return add_times(1)(context, rng)
 
-    previous = signal.signal(signal.SIGINT, signal.default_int_handler)  # a background job starts with it ignored
-    try:
-        with pytest.raises(KeyboardInterrupt):
-            search_of(write, Strategy(Budget(6, 3))).grow(env_with(hook), [0, 1])
-    finally:
-        signal.signal(signal.SIGINT, previous)
+    with pytest.raises(KeyboardInterrupt):
+        search_of(write, Strategy(Budget(6, 3))).grow(env_with(hook), [0, 1])
 
 
 def test_ctrl_c_while_an_expansion_is_sampled(env_with):
