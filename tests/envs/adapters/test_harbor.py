@@ -54,6 +54,7 @@ def bash(env, command):
     return env.step(tool_call("bash", command=command))[0]
 
 
+@pytest.mark.docker
 def test_harborignore_keeps_files_out_of_the_upload(start, tmp_path):
     kept = ["a.txt", "deep/b.log", "deep/local.py", "keep.log"]
     dropped = ["a.log", "local.py", "cache/keep.log", "deep/cache/c", "deep/a.txt"]
