@@ -3,12 +3,14 @@ import gc
 import os
 import shutil
 import signal
+import threading
 from pathlib import Path
 
 import pytest
 
 from infotree.errors import SandboxError
 from infotree.executors.docker.engine import Engine
+from infotree.executors.waiting.threads import stack_of
 from tests.executors.ray import namespace
 
 os.environ["HF_HUB_DISABLE_TELEMETRY"] = "1"
@@ -27,6 +29,17 @@ def suite_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("INFOTREE_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(autouse=True)
+def no_pool_thread_left():
+    """A test that makes a call hang must let it end, or a later test that looks for leaked threads fails for it."""
+    before = set(threading.enumerate())
+    yield
+    for thread in set(threading.enumerate()) - before:
+        if thread.name.startswith("infotree_"):
+            thread.join(20)
+            assert not thread.is_alive(), f"This test left {thread.name} running at:\n{stack_of(thread)}"
 
 
 @pytest.fixture(scope="session")

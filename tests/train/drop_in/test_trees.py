@@ -206,14 +206,15 @@ def test_a_completion_that_cannot_be_graded_is_dropped_alone(tmp_path, fault):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("fault", ["reset", "tool", "outage"])
-def test_a_call_that_fails_once_changes_no_tree(tmp_path, fault):
-    faults = [fault]
+def test_a_call_that_fails_once_changes_no_tree(tmp_path, request, fault):
+    faults, after_the_test = [fault], threading.Event()
+    request.addfinalizer(after_the_test.set)
 
     def fail(*names):
         if faults and faults[0] in names:
             if faults.pop() == "outage":
                 raise ConnectionError
-            time.sleep(60)
+            after_the_test.wait(60)
 
     class Flaky(scripts.Tally):
         def reset(self, **row):
