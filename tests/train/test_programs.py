@@ -211,7 +211,9 @@ def test_a_run_warns_of_many_dropped_episodes_and_of_replays_that_differ(tmp_pat
     def fragile(task, endpoint):
         return 1 / programs.counter({"question": "a" * (next(numbers) % 50)}, endpoint)
 
-    trainer = trainer_of(tmp_path, fragile, fork_by="replay", trainer={"strategy": Strategy.preset("infotree", 24)})
+    # The prompts depend on the threads' order, so no seed rules out a long episode, which would get cutoff_reward.
+    options = {"fork_by": "replay", "max_completion_length": 400}
+    trainer = trainer_of(tmp_path, fragile, trainer={"strategy": Strategy.preset("infotree", 24)}, **options)
     trainer.train()
     log = trainer.state.log_history[0]
     assert (log["reward"], log["failures/dropped"] > 0, log["failures/forks"] > 0) == (1, True, True)
